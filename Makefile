@@ -1,0 +1,51 @@
+# Builds and Python environments live outside the clone, so that every clone can reuse them.
+SKYWATCH_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/skywatch
+CARGO_TARGET_DIR ?= $(SKYWATCH_CACHE)/target
+export SKYWATCH_CACHE CARGO_TARGET_DIR
+
+PYTHON ?= python3
+DUCKDB_VERSIONS := 1.5.6 2.0.1
+# Both versions open a file that the older one wrote, but not the reverse.
+DUCKDB_VERSION ?= 1.5.6
+
+EXTENSION := build/release/skywatch.duckdb_extension
+TOOLS := $(SKYWATCH_CACHE)/tools/bin
+ENVIRONMENT := $(PYTHON) scripts/environment.py
+
+.PHONY: release run test test-refnet lint clean duckdb tools
+.NOTPARALLEL:
+
+release:
+	@command -v nasm >/dev/null || [ "$$(uname -m)" != x86_64 ] || \
+		echo "note: without nasm, JPEG decoding is built about 2.5 times slower" >&2
+	cargo build --release --locked --workspace
+	$(PYTHON) scripts/package.py $(CARGO_TARGET_DIR)/release $(EXTENSION)
+
+run: release
+	@$(ENVIRONMENT) duckdb-$(DUCKDB_VERSION) duckdb==$(DUCKDB_VERSION) duckdb-cli==$(DUCKDB_VERSION)
+	@PYTHONPATH=test $(PYTHON) scripts/run.py $(DUCKDB_VERSION)
+
+test: release duckdb tools
+	cargo test --release --locked --workspace
+	$(TOOLS)/pytest -n 4 test/e2e $(PYTEST_ARGS)
+
+test-refnet: release duckdb tools
+	test/refnet/setup.sh
+	$(TOOLS)/pytest test/refnet $(PYTEST_ARGS)
+
+lint: tools
+	cargo fmt --all --check
+	cargo clippy --release --locked --workspace --all-targets -- -D warnings
+	$(TOOLS)/ruff check .
+	$(TOOLS)/ruff format --check .
+	$(TOOLS)/mypy scripts
+	$(TOOLS)/shellcheck .ci/run $(wildcard scripts/*.sh test/*/*.sh)
+
+duckdb:
+	@$(foreach version,$(DUCKDB_VERSIONS),$(ENVIRONMENT) duckdb-$(version) duckdb==$(version) duckdb-cli==$(version) &&) true
+
+tools:
+	@$(ENVIRONMENT) tools -r test/requirements.txt
+
+clean:
+	rm -rf build

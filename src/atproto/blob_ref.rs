@@ -1,0 +1,85 @@
+//! Finds the blobs in a record by their shape, since new kinds of embed keep appearing.
+
+use super::cid::Cid;
+use serde_json::{Map, Value};
+use std::collections::HashSet;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BlobKind {
+    Image,
+    Video,
+    Other,
+}
+
+impl BlobKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Image => "image",
+            Self::Video => "video",
+            Self::Other => "other",
+        }
+    }
+
+    pub fn from_stored(text: &str) -> Self {
+        [Self::Image, Self::Video].into_iter().find(|kind| kind.as_str() == text).unwrap_or(Self::Other)
+    }
+
+    /// The field that holds a blob says more than its declared type, which is often wrong.
+    fn of(field: &str, mime_type: &str) -> Self {
+        match (field, mime_type.split('/').next().unwrap_or_default()) {
+            ("image" | "thumb" | "avatar" | "banner", _) => Self::Image,
+            ("video", _) | (_, "video") => Self::Video,
+            (_, "image") => Self::Image,
+            _ => Self::Other,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct BlobRef {
+    /// Canonical if it is a CID at all, and otherwise as written.
+    pub cid: String,
+    pub kind: BlobKind,
+    pub mime_type: Option<String>,
+    pub size: Option<i64>,
+    pub alt: Option<String>,
+}
+
+impl BlobRef {
+    /// Reads `value` as a blob, in today's form or the legacy `{cid, mimeType}`.
+    pub fn read(field: &str, value: &Value) -> Option<Self> {
+        let mime_type = value.get("mimeType").and_then(Value::as_str);
+        let cid = match value.get("$type").and_then(Value::as_str) {
+            Some("blob") => value.pointer("/ref/$link").or_else(|| value.get("ref")),
+            _ => mime_type.and_then(|_| value.pointer("/ref/$link").or_else(|| value.get("cid"))),
+        }?
+        .as_str()?;
+        Some(Self {
+            cid: Cid::parse(cid).map_or_else(|_| cid.to_owned(), |cid| cid.to_string()),
+            kind: BlobKind::of(field, mime_type.unwrap_or_default()),
+            mime_type: mime_type.map(str::to_owned),
+            size: value.get("size").and_then(Value::as_i64).filter(|size| *size >= 0),
+            alt: None,
+        })
+    }
+
+    /// Every distinct blob anywhere in `value`, in order.
+    pub fn find_all(value: &Value) -> Vec<Self> {
+        let mut found = Vec::new();
+        collect("", None, value, &mut found);
+        let mut seen = HashSet::new();
+        found.retain(|blob| seen.insert(blob.cid.clone()));
+        found
+    }
+}
+
+fn collect(field: &str, parent: Option<&Map<String, Value>>, value: &Value, found: &mut Vec<BlobRef>) {
+    if let Some(mut blob) = BlobRef::read(field, value) {
+        blob.alt = parent.and_then(|parent| parent.get("alt")?.as_str()).map(str::to_owned);
+        found.push(blob);
+    } else if let Value::Object(map) = value {
+        map.iter().for_each(|(field, value)| collect(field, Some(map), value, found));
+    } else if let Value::Array(items) = value {
+        items.iter().for_each(|item| collect(field, None, item, found));
+    }
+}

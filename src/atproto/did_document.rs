@@ -1,0 +1,60 @@
+//! The parts of a DID document, and of the PLC's audit log, that are used here.
+
+use super::Invalid;
+use super::key::PublicKey;
+use super::syntax::{Did, Handle};
+use serde_json::Value;
+
+/// Each earlier key costs one more check of every forged label.
+const MAX_EARLIER_KEYS: usize = 16;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct DidDocument {
+    /// Only a claim, until it resolves back to the DID.
+    pub handle: Option<Handle>,
+    pub pds: Option<String>,
+    pub labeler: Option<String>,
+    pub label_key: Option<PublicKey>,
+}
+
+impl DidDocument {
+    pub fn parse(did: &Did, document: &Value) -> Result<Self, Invalid> {
+        if document["id"] != did.as_str() {
+            return Err(Invalid(format!("the DID document is not that of {did}")));
+        }
+        let entry = |list: &str, fragment: &str| {
+            let id =
+                |entry: &Value| entry["id"].as_str().map(|id| id.strip_prefix(did.as_str()).unwrap_or(id).to_owned());
+            items(&document[list]).find(|entry| id(entry).as_deref() == Some(fragment))
+        };
+        let service = |fragment| Some(entry("service", fragment)?["serviceEndpoint"].as_str()?.to_owned());
+        Ok(Self {
+            handle: items(&document["alsoKnownAs"])
+                .find_map(|name| Handle::parse(name.as_str()?.strip_prefix("at://")?).ok()),
+            pds: service("#atproto_pds"),
+            labeler: service("#atproto_labeler"),
+            label_key: entry("verificationMethod", "#atproto_label").and_then(|method| {
+                PublicKey::from_method(method["type"].as_str()?, method["publicKeyMultibase"].as_str()?).ok()
+            }),
+        })
+    }
+}
+
+/// The label keys that a `did:plc` has had, newest first. A nullified operation was an intruder's.
+pub fn label_keys_in_audit_log(log: &Value) -> Vec<PublicKey> {
+    let mut keys = Vec::new();
+    for entry in items(log).rev().filter(|entry| entry["nullified"] != true) {
+        let key = entry["operation"]["verificationMethods"]["atproto_label"].as_str().map(PublicKey::from_multikey);
+        if let Some(Ok(key)) = key
+            && !keys.contains(&key)
+            && keys.len() < MAX_EARLIER_KEYS
+        {
+            keys.push(key);
+        }
+    }
+    keys
+}
+
+pub(super) fn items(list: &Value) -> impl DoubleEndedIterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}

@@ -1,0 +1,59 @@
+//! A record that matches its CID. Nobody is obliged to validate records, so every field may be missing or absurd.
+
+use super::Invalid;
+use super::cid::Cid;
+use super::datetime::Time;
+use serde_json::Value;
+
+pub const MAX_RECORD_BYTES: usize = 2 << 20;
+
+#[derive(Debug, Clone)]
+pub struct Record {
+    pub cid: String,
+    pub value: Value,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RecordFault {
+    #[error(transparent)]
+    OverLimit(Invalid),
+    #[error(transparent)]
+    Corrupt(Invalid),
+}
+
+impl Record {
+    /// `getRecord` may leave the CID out; then the record's own hash stands.
+    pub fn checked(claimed_cid: Option<&str>, json: &str) -> Result<Self, RecordFault> {
+        if json.len() > MAX_RECORD_BYTES {
+            return Err(RecordFault::OverLimit(Invalid(format!(
+                "the record is over the limit of {MAX_RECORD_BYTES} bytes"
+            ))));
+        }
+        let value: Value = serde_json::from_str(json).map_err(|why| {
+            if why.to_string().starts_with("recursion limit") {
+                RecordFault::OverLimit(Invalid::new("the record's nesting is over the limit of 127 levels"))
+            } else {
+                RecordFault::Corrupt(Invalid(format!("the record is not JSON: {why}")))
+            }
+        })?;
+        let cid = Cid::of_record(&value);
+        if claimed_cid.is_some_and(|claimed| Cid::parse(claimed) != Ok(cid)) {
+            return Err(RecordFault::Corrupt(Invalid::new("the record does not match its CID")));
+        }
+        Ok(Self { cid: cid.to_string(), value })
+    }
+
+    /// The text at a JSON pointer.
+    pub fn text(&self, pointer: &str) -> Option<&str> {
+        self.value.pointer(pointer)?.as_str()
+    }
+
+    /// A field, unless it is missing or null.
+    pub fn field(&self, name: &str) -> Option<&Value> {
+        self.value.get(name).filter(|value| !value.is_null())
+    }
+
+    pub fn created_at(&self) -> Option<Time> {
+        Time::parse(self.text("/createdAt")?).ok()
+    }
+}

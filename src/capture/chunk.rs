@@ -1,0 +1,115 @@
+//! Turns the messages that arrived together into labels and rejects.
+
+use super::progress::Advance;
+use crate::atproto::datetime::Time;
+use crate::atproto::frame::{Frame, MAX_FRAME_BYTES, describe_notice};
+use crate::atproto::label::{LabelsBody, SigStatus};
+use crate::store::labels::Incoming;
+use crate::store::queue::Priority;
+use crate::store::rejects::Reject;
+
+pub const MOST_MESSAGES: usize = 256;
+const KEPT_OF_OVERSIZED: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Chunk {
+    pub labels: Vec<Incoming>,
+    pub rejects: Vec<Reject>,
+    /// Where the cursor may go once this is stored.
+    pub advance: Option<Advance>,
+    pub is_live: bool,
+    pub frames: usize,
+    /// Of the messages, as a measure of the memory that this holds.
+    pub bytes: usize,
+    /// When its first label was made, filtered out or not.
+    pub made_at: Option<Time>,
+}
+
+/// What one message was.
+pub enum Event {
+    Labels { seq: Option<i64>, anchor: Option<i64>, all: usize, wanted: usize },
+    Info { name: String, text: String },
+    Error { name: String, text: String },
+    Other,
+}
+
+impl Chunk {
+    /// `values` are the label values to keep.
+    pub fn add(&mut self, message: &[u8], values: Option<&[String]>) -> Event {
+        self.frames += 1;
+        self.bytes += message.len();
+        match Frame::parse(message) {
+            Ok(Frame::Message { kind: "#labels", body }) => self.add_labels(message, LabelsBody::decode(body), values),
+            Ok(Frame::Info { name, message }) => {
+                Event::Info { name: name.to_owned(), text: describe_notice(name, message) }
+            }
+            Ok(Frame::Error { name, message }) => {
+                Event::Error { name: name.to_owned(), text: describe_notice(name, message) }
+            }
+            Ok(Frame::Message { .. } | Frame::Unknown) => Event::Other,
+            Err(why) => {
+                self.reject_frame(None, message, why.0);
+                Event::Other
+            }
+        }
+    }
+
+    fn add_labels(&mut self, message: &[u8], body: LabelsBody, values: Option<&[String]>) -> Event {
+        let LabelsBody { seq, labels, unreadable, fault } = body;
+        self.rejects.extend(unreadable.into_iter().map(|(bytes, why)| Reject {
+            seq,
+            reason: why.0,
+            bytes: bytes.to_vec(),
+        }));
+        if fault.is_some() || message.len() > MAX_FRAME_BYTES {
+            self.reject_frame(seq, message, fault.map(|why| why.0).unwrap_or_default());
+        }
+        let (anchor, all, mut wanted) = (labels.last().map(|label| label.fingerprint), labels.len(), 0);
+        for label in labels {
+            self.made_at = Some(self.made_at.map_or(label.cts, |at| at.min(label.cts)));
+            let is_wanted = values.is_none_or(|values| values.contains(&label.val));
+            wanted += usize::from(is_wanted);
+            if is_wanted || label.is_takedown() {
+                let status = if label.sig.is_some() { SigStatus::Unchecked } else { SigStatus::Unsigned };
+                self.labels.push(Incoming {
+                    label,
+                    seq,
+                    status,
+                    is_provisional: false,
+                    is_wanted,
+                    priority: Priority::Backlog,
+                });
+            }
+        }
+        Event::Labels { seq, anchor, all, wanted }
+    }
+
+    fn reject_frame(&mut self, seq: Option<i64>, message: &[u8], reason: String) {
+        self.rejects.push(if message.len() > MAX_FRAME_BYTES {
+            let reason = format!(
+                "the frame is over the limit of {MAX_FRAME_BYTES} bytes; its first {KEPT_OF_OVERSIZED} are kept"
+            );
+            Reject { seq, reason, bytes: message[..KEPT_OF_OVERSIZED].to_vec() }
+        } else {
+            Reject { seq, reason, bytes: message.to_vec() }
+        });
+    }
+
+    pub fn mark(&self) -> (usize, usize) {
+        (self.labels.len(), self.rejects.len())
+    }
+
+    /// Forgets what was added since `mark`.
+    pub fn undo(&mut self, (labels, rejects): (usize, usize)) {
+        self.labels.truncate(labels);
+        self.rejects.truncate(rejects);
+    }
+
+    pub fn set_priorities(&mut self, is_live: bool) {
+        let now = Time::now();
+        self.is_live = is_live;
+        for item in &mut self.labels {
+            item.priority = if is_live { Priority::Live } else { Priority::by_age_at(item.label.cts, now) };
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Keeps `labelers` and `label_definitions` filled for every labeler whose labels come in.
+
+use super::Capture;
+use crate::atproto::declaration::{self, Declaration};
+use crate::atproto::syntax::Did;
+use crate::job::Job;
+use crate::net::{Fault, Urgency, retry};
+use crate::store::{Turn, labelers};
+use crate::threads::lock;
+use anyhow::Result;
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// Several times the number that exist, and a bound on what a hostile stream can cause.
+const MOST_LABELERS: usize = 5000;
+const REFRESH_EVERY: Duration = Duration::from_secs(86_400);
+/// The end of a call waits no longer for a declaration.
+const PATIENCE_AT_END: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Declarations {
+    seen: Mutex<HashSet<String>>,
+    first_tries: AtomicUsize,
+}
+
+impl Declarations {
+    pub async fn wait_for_first_tries(&self, job: &Job) {
+        let started = Instant::now();
+        job.until(|| self.first_tries.load(SeqCst) == 0 || started.elapsed() > PATIENCE_AT_END).await;
+    }
+}
+
+impl Capture {
+    pub(super) fn notice_labeler(self: &Arc<Self>, did: &str) {
+        let mut seen = lock(&self.declarations.seen);
+        if !seen.contains(did)
+            && seen.len() < MOST_LABELERS
+            && let Ok(did) = Did::parse(did)
+        {
+            seen.insert(did.to_string());
+            self.declarations.first_tries.fetch_add(1, SeqCst);
+            self.context.job.spawn(Arc::clone(self).keep_declaration(did));
+        }
+    }
+
+    async fn keep_declaration(self: Arc<Self>, did: Did) -> Result<()> {
+        let mut outcome = self.fetch_declaration(&did).await?;
+        self.declarations.first_tries.fetch_sub(1, SeqCst);
+        let mut failures = 0;
+        loop {
+            let fault = outcome.err().inspect(|fault| {
+                self.context.job.log.debug(format_args!("cannot get the declaration of {did}: {fault}"))
+            });
+            let fault = fault.filter(Fault::is_transient);
+            failures = if fault.is_some() { failures + 1 } else { 0 };
+            tokio::time::sleep(fault.map_or(REFRESH_EVERY, |fault| retry::FETCH.after_fault(failures, &fault))).await;
+            outcome = self.fetch_declaration(&did).await?;
+        }
+    }
+
+    /// The outer error is the database's, the inner one the network's.
+    async fn fetch_declaration(&self, did: &Did) -> Result<Result<(), Fault>> {
+        let net = &self.context.net;
+        let document = match net.resolve(did, Urgency::Now).await {
+            Ok(document) => document,
+            Err(fault) => return Ok(Err(fault)),
+        };
+        let (record, handle_verified) = tokio::join!(
+            net.record(did, declaration::COLLECTION, "self", Urgency::Now),
+            net.is_handle_verified(did, &document, Urgency::Now)
+        );
+        let (declaration, did) = (record.as_ref().ok().map(|record| Declaration::read(&record.value)), did.clone());
+        let write = move |db: &duckdb::Connection| {
+            labelers::store(db, did.as_str(), &document, handle_verified, declaration.as_ref())
+        };
+        self.context.store.write(Turn::InOrder, 0, write).await?;
+        Ok(record.map(drop))
+    }
+}

@@ -1,0 +1,167 @@
+//! Checks label signatures against the keys that their labelers have had.
+
+use super::Capture;
+use crate::atproto::key::PublicKey;
+use crate::atproto::label::SigStatus;
+use crate::atproto::syntax::Did;
+use crate::net::{Fault, Urgency, retry};
+use crate::store::labels::Incoming;
+use crate::threads::{compute, lock};
+use anyhow::Result;
+use futures_util::future::join_all;
+use hashlink::LruCache;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+const KNOWN_LABELERS: usize = 10_000;
+/// Labels wait this long for a key. After that they are stored, and checked later.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(4);
+/// A stream cannot make one chunk cause more lookups. The rest are checked later.
+const LABELERS_PER_CHUNK: usize = 32;
+
+pub struct Keys(Mutex<LruCache<String, Arc<tokio::sync::Mutex<Record>>>>);
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(KNOWN_LABELERS)))
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    ring: Keyring,
+    /// Lookups in a row that brought no new key.
+    fruitless: u32,
+    next_lookup: Option<Instant>,
+}
+
+#[derive(Clone, Default)]
+pub struct Keyring {
+    /// The current key first.
+    keys: Arc<[PublicKey]>,
+    /// When the last lookup that got the whole history began.
+    complete_at: Option<Instant>,
+}
+
+impl Keyring {
+    /// Whether it holds every key that can have signed a label received before `time`.
+    pub fn is_conclusive_for(&self, time: Instant) -> bool {
+        !self.keys.is_empty() && self.complete_at.is_some_and(|at| at >= time)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Want {
+    AnyKey,
+    /// Every key as of that time, if the rate of lookups allows.
+    AllKeys(Instant),
+    /// The same, whatever the rate.
+    AllKeysNow(Instant),
+}
+
+impl Capture {
+    pub(super) async fn keyring(&self, src: &str, want: Want) -> Keyring {
+        let record = {
+            let mut records = lock(&self.keys.0);
+            let record = records.get(src).cloned().unwrap_or_default();
+            records.insert(src.to_owned(), Arc::clone(&record));
+            record
+        };
+        let mut record = record.lock().await;
+        let is_allowed = record.next_lookup.is_none_or(|next| next <= Instant::now());
+        let looks_up = match want {
+            Want::AnyKey => is_allowed && record.ring.keys.is_empty(),
+            Want::AllKeys(time) => is_allowed && !record.ring.is_conclusive_for(time),
+            Want::AllKeysNow(time) => !record.ring.is_conclusive_for(time),
+        };
+        if looks_up {
+            let (started, mut keys) = (Instant::now(), record.ring.keys.to_vec());
+            let with_history = !matches!(want, Want::AnyKey);
+            let lookup = tokio::time::timeout(LOOKUP_PATIENCE, self.look_up(src, with_history, &mut keys));
+            match self.context.job.stop.run_until_cancelled(lookup).await {
+                Some(Ok(Ok(()))) if with_history => record.ring.complete_at = Some(started),
+                Some(Ok(Err(fault))) => {
+                    self.context.job.log.debug(format_args!("cannot get the keys of {src}: {fault}"))
+                }
+                _ => {}
+            }
+            let is_fruitful = keys.len() > record.ring.keys.len();
+            record.fruitless = if is_fruitful { 0 } else { record.fruitless + 1 };
+            // The first key leaves the way open for the history, which the same labels may need at once.
+            record.next_lookup =
+                (with_history || !is_fruitful).then(|| Instant::now() + retry::LOOKUP.after(record.fruitless));
+            record.ring.keys = keys.into();
+        }
+        record.ring.clone()
+    }
+
+    async fn look_up(&self, src: &str, with_history: bool, keys: &mut Vec<PublicKey>) -> Result<(), Fault> {
+        let (net, did) = (&self.context.net, Did::parse(src).map_err(|why| Fault::Unsupported(why.0))?);
+        let max_age = if with_history { Duration::ZERO } else { Duration::from_secs(1) };
+        if let Some(current) = &net.resolve_within(&did, max_age, Urgency::Now).await?.label_key {
+            keys.retain(|key| key != current);
+            keys.insert(0, current.clone());
+        }
+        if with_history {
+            let earlier: Vec<PublicKey> =
+                net.earlier_label_keys(&did).await?.into_iter().filter(|key| !keys.contains(key)).collect();
+            keys.extend(earlier);
+        }
+        Ok(())
+    }
+
+    /// Gives each signed label its status. One that the keys at hand cannot settle is marked to be checked again.
+    pub(super) async fn verify(&self, mut labels: Vec<Incoming>, is_urgent: bool) -> Result<Vec<Incoming>> {
+        let received = Instant::now();
+        let mut rings: HashMap<String, Keyring> = HashMap::new();
+        for want in [Want::AnyKey, Want::AllKeys(received)] {
+            let open: HashSet<&str> =
+                labels.iter().filter(|item| is_open(item)).map(|item| item.label.src.as_str()).collect();
+            let lookups = open
+                .into_iter()
+                .take(LABELERS_PER_CHUNK)
+                .map(|src| async move { (src.to_owned(), self.keyring(src, want).await) });
+            let mut untried = HashMap::new();
+            for (src, ring) in join_all(lookups).await {
+                let tried = rings.insert(src.clone(), ring.clone()).unwrap_or_default().keys;
+                let keys: Vec<PublicKey> = ring.keys.iter().filter(|key| !tried.contains(key)).cloned().collect();
+                untried.extend((!keys.is_empty()).then_some((src, keys)));
+            }
+            if !untried.is_empty() {
+                labels = compute(is_urgent, move || check(labels, |src| untried.get(src).map_or(&[], Vec::as_slice)))
+                    .await?;
+            }
+        }
+        for item in labels.iter_mut().filter(|item| is_open(item)) {
+            item.is_provisional = !rings.get(&item.label.src).is_some_and(|ring| ring.is_conclusive_for(received));
+        }
+        Ok(labels)
+    }
+}
+
+impl Keyring {
+    pub async fn check(&self, labels: Vec<Incoming>) -> Result<Vec<Incoming>> {
+        let keys = Arc::clone(&self.keys);
+        compute(false, move || check(labels, |_| &keys)).await
+    }
+}
+
+fn is_open(item: &Incoming) -> bool {
+    matches!(item.status, SigStatus::Unchecked | SigStatus::Invalid)
+}
+
+fn check<'k>(mut labels: Vec<Incoming>, keys_of: impl Fn(&str) -> &'k [PublicKey]) -> Vec<Incoming> {
+    // Neighbours share a key, so a history signed with an earlier one costs one check a label.
+    let mut likely = 0;
+    for item in labels.iter_mut().filter(|item| is_open(item)) {
+        let (keys, sig) = (keys_of(&item.label.src), item.label.sig.as_deref().unwrap_or_default());
+        let mut order = (0..keys.len()).map(|offset| (likely + offset) % keys.len());
+        match order.find(|index| keys[*index].verifies(&item.label.signed, sig)) {
+            Some(index) => (item.status, likely) = (SigStatus::Valid, index),
+            None if keys.is_empty() => {}
+            None => item.status = SigStatus::Invalid,
+        }
+    }
+    labels
+}

@@ -1,0 +1,130 @@
+//! Settings: where they come from, and what they mean.
+
+pub mod dotenv;
+mod sources;
+pub mod table;
+mod values;
+
+pub use sources::Sources;
+pub use values::{RateLimit, Secret, list};
+
+use crate::log::Level;
+use anyhow::{Result, bail};
+use std::path::PathBuf;
+use std::time::Duration;
+use url::Url;
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub labelers: Vec<String>,
+    /// `None` keeps every value.
+    pub capture_labels: Option<Vec<String>>,
+    pub log_level: Level,
+    pub keep_open: bool,
+    pub net: NetSettings,
+    pub media: MediaSettings,
+}
+
+#[derive(Debug, Clone)]
+pub struct NetSettings {
+    pub pds: Url,
+    pub login: Option<Credentials>,
+    pub plc: Url,
+    pub appview: Option<Url>,
+    /// `None` asks DNS and the handle's own host.
+    pub handle_resolver: Option<Url>,
+    pub rate_limit: RateLimit,
+    pub allow_private_hosts: bool,
+    pub request_timeout: Duration,
+    pub stream_timeout: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Credentials {
+    pub identifier: String,
+    pub password: Secret,
+}
+
+#[derive(Debug, Clone)]
+pub struct MediaSettings {
+    pub hash_images: bool,
+    pub keep_bytes: bool,
+    pub keep_taken_down: bool,
+    pub use_s3: bool,
+    pub folder: PathBuf,
+    pub s3: S3Settings,
+}
+
+#[derive(Debug, Clone)]
+pub struct S3Settings {
+    pub bucket: Option<String>,
+    pub region: String,
+    pub endpoint: Option<Url>,
+    pub access_key_id: Option<Secret>,
+    pub secret_access_key: Option<Secret>,
+    pub session_token: Option<Secret>,
+}
+
+impl Settings {
+    pub fn read(sources: &Sources) -> Result<Self> {
+        Ok(Self {
+            labelers: sources.optional(&table::WSS_URL, |text| Ok(list(text)))?.unwrap_or_default(),
+            capture_labels: sources
+                .optional(&table::CAPTURE_LABELS, |text| Ok(list(text)))?
+                .filter(|values| !values.is_empty()),
+            log_level: sources.value(&table::LOG_LEVEL, Level::parse)?,
+            keep_open: Self::keep_open(sources)?,
+            net: NetSettings::read(sources)?,
+            media: MediaSettings::read(sources)?,
+        })
+    }
+
+    /// Needed on its own at `LOAD`, when a fault in another setting must not get in the way.
+    pub fn keep_open(sources: &Sources) -> Result<bool> {
+        sources.value(&table::KEEP_OPEN, values::boolean)
+    }
+}
+
+impl NetSettings {
+    fn read(sources: &Sources) -> Result<Self> {
+        let identifier = sources.optional(&table::BSKY_HANDLE, |text| Ok(text.trim_start_matches('@').to_owned()))?;
+        let login = match (identifier, sources.optional(&table::BSKY_PASSWORD, values::secret)?) {
+            (Some(identifier), Some(password)) => Some(Credentials { identifier, password }),
+            (None, Some(_)) => bail!("BSKY_PASSWORD is set but BSKY_HANDLE is not: set both to log in, or neither"),
+            (Some(_), None) => bail!("BSKY_HANDLE is set but BSKY_PASSWORD is not: set both to log in, or neither"),
+            (None, None) => None,
+        };
+        Ok(Self {
+            pds: sources.value(&table::PDS, values::service_url)?,
+            login,
+            plc: sources.value(&table::PLC_ENDPOINT, values::service_url)?,
+            appview: sources.value(&table::APPVIEW, |text| values::service_url_or(text, "none"))?,
+            handle_resolver: sources.value(&table::HANDLE_RESOLVER, |text| values::service_url_or(text, "direct"))?,
+            rate_limit: sources.value(&table::RATE_LIMIT, values::rate_limit)?,
+            allow_private_hosts: sources.value(&table::ALLOW_PRIVATE_HOSTS, values::boolean)?,
+            request_timeout: sources.value(&table::REQUEST_TIMEOUT, values::duration)?,
+            stream_timeout: sources.value(&table::STREAM_TIMEOUT, values::duration)?,
+        })
+    }
+}
+
+impl MediaSettings {
+    fn read(sources: &Sources) -> Result<Self> {
+        let text = |text: &str| Ok(text.to_owned());
+        Ok(Self {
+            hash_images: sources.value(&table::HASH_IMAGES, values::boolean)?,
+            keep_bytes: sources.value(&table::HYDRATE_BLOBS, values::boolean)?,
+            keep_taken_down: sources.value(&table::STORE_TAKEDOWN_BLOBS, values::boolean)?,
+            use_s3: sources.value(&table::BLOB_STORAGE_TYPE, values::is_s3)?,
+            folder: sources.value(&table::BLOB_STORAGE_PATH, values::folder)?,
+            s3: S3Settings {
+                bucket: sources.optional(&table::S3_BUCKET, text)?,
+                region: sources.value(&table::S3_REGION, text)?,
+                endpoint: sources.optional(&table::AWS_ENDPOINT_URL, values::service_url)?,
+                access_key_id: sources.optional(&table::AWS_ACCESS_KEY_ID, values::secret)?,
+                secret_access_key: sources.optional(&table::AWS_SECRET_ACCESS_KEY, values::secret)?,
+                session_token: sources.optional(&table::AWS_SESSION_TOKEN, values::secret)?,
+            },
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Finds a setting's value in the order of precedence, and remembers where it came from.
+
+use super::dotenv::{self, Entry};
+use super::table::{self, Setting};
+use crate::atproto::excerpt;
+use anyhow::{Context, Result, anyhow};
+use std::collections::HashMap;
+
+/// What a parser returns instead of a value: the values that are allowed.
+pub type Allowed = &'static str;
+
+#[derive(Default)]
+pub struct Sources {
+    /// By variable: the text, and its origin in words.
+    found: HashMap<&'static str, (String, String)>,
+}
+
+impl Sources {
+    /// Reads `.env` in the working directory, the environment, and what `option` says has been `SET`.
+    pub fn gather(option: impl Fn(&str) -> Option<String>) -> Result<Self> {
+        let mut sources = Self::default();
+        for Entry { name, value, line } in read_dotenv()? {
+            if let Some(setting) = table::ALL.iter().find(|setting| setting.variable.eq_ignore_ascii_case(&name)) {
+                let value = value.map_err(|why| anyhow!("{} on line {line} of .env {why}", setting.variable))?;
+                sources.set(setting, value, format!("line {line} of .env"));
+            }
+        }
+        for setting in table::ALL {
+            // Compose files and shells pass unset variables on as empty ones.
+            if let Some(value) = std::env::var_os(setting.variable).filter(|value| !value.is_empty()) {
+                let value =
+                    value.into_string().map_err(|_| anyhow!("{} in the environment is not UTF-8", setting.variable))?;
+                sources.set(setting, value, "the environment".into());
+            }
+            if let Some((value, name)) = setting.option().and_then(|name| Some((option(&name)?, name))) {
+                sources.set(setting, value, format!("SET {name}"));
+            }
+        }
+        Ok(sources)
+    }
+
+    /// Overrides whatever was found before.
+    pub fn set(&mut self, setting: &Setting, value: String, origin: String) {
+        self.found.insert(setting.variable, (value, origin));
+    }
+
+    /// The text that counts, which is empty for none, and its origin.
+    pub fn text(&self, setting: &Setting) -> (&str, &str) {
+        let given = self
+            .found
+            .get(setting.variable)
+            .map(|(text, origin)| (if setting.secret { text } else { text.trim() }, origin.as_str()));
+        given
+            .filter(|(text, _)| !text.is_empty() && !table::PLACEHOLDERS.contains(text))
+            .unwrap_or((setting.default, "the default"))
+    }
+
+    pub fn optional<T>(&self, setting: &Setting, parse: impl Fn(&str) -> Result<T, Allowed>) -> Result<Option<T>> {
+        let (text, origin) = self.text(setting);
+        if text.is_empty() {
+            return Ok(None);
+        }
+        parse(text).map(Some).map_err(|allowed| {
+            let shown = if setting.hides(text) { "the value".into() } else { excerpt(text) };
+            anyhow!("{}: {shown} (from {origin}) is not allowed; use {allowed}", setting.variable)
+        })
+    }
+
+    pub fn value<T>(&self, setting: &Setting, parse: impl Fn(&str) -> Result<T, Allowed>) -> Result<T> {
+        self.optional(setting, parse)?.with_context(|| format!("{} is not set", setting.variable))
+    }
+}
+
+fn read_dotenv() -> Result<Vec<Entry>> {
+    // A Python virtual environment is often a folder of this name.
+    if !std::fs::metadata(".env").is_ok_and(|found| !found.is_dir()) {
+        return Ok(Vec::new());
+    }
+    Ok(dotenv::parse(&std::fs::read(".env").context("cannot read .env")?))
+}

@@ -1,0 +1,73 @@
+//! Every setting, defined once.
+
+#[derive(Debug)]
+pub struct Setting {
+    pub variable: &'static str,
+    /// Empty for none.
+    pub default: &'static str,
+    /// Read from the environment and `.env` only, and never shown.
+    pub secret: bool,
+    pub meaning: &'static str,
+}
+
+impl Setting {
+    /// Whether `text` must not be shown. A URL with an @ in it may hold a password.
+    pub fn hides(&self, text: &str) -> bool {
+        self.secret || text.rsplit_once('@').is_some_and(|(before, _)| before.contains(':'))
+    }
+
+    /// Its name in `SET`, unless it is secret.
+    pub fn option(&self) -> Option<String> {
+        (!self.secret)
+            .then(|| format!("skywatch_{}", self.variable.trim_start_matches("SKYWATCH_").to_ascii_lowercase()))
+    }
+}
+
+macro_rules! settings {
+    ($($name:ident: $variable:literal, $default:literal, $secret:ident, $meaning:literal;)*) => {
+        $(pub const $name: Setting = Setting { variable: $variable, default: $default, secret: $secret, meaning: $meaning };)*
+        pub const ALL: &[Setting] = &[$($name),*];
+    };
+}
+
+const PLAIN: bool = false;
+const SECRET: bool = true;
+
+settings! {
+    WSS_URL: "WSS_URL", "", PLAIN, "Labelers to follow: URLs, DIDs or handles, comma-separated";
+    CAPTURE_LABELS: "CAPTURE_LABELS", "", PLAIN, "Label values to keep, comma-separated; empty keeps all";
+    HYDRATE_BLOBS: "HYDRATE_BLOBS", "false", PLAIN, "Keep image and video bytes";
+    BLOB_STORAGE_TYPE: "BLOB_STORAGE_TYPE", "local", PLAIN, "Where kept bytes go: local or s3";
+    BLOB_STORAGE_PATH: "BLOB_STORAGE_PATH", "./data/blobs", PLAIN, "The folder for local storage";
+    S3_BUCKET: "S3_BUCKET", "", PLAIN, "The bucket for S3 storage, optionally with /prefix";
+    S3_REGION: "S3_REGION", "us-east-1", PLAIN, "The bucket's region";
+    AWS_ENDPOINT_URL: "AWS_ENDPOINT_URL", "", PLAIN, "The URL of an S3-compatible store";
+    AWS_ACCESS_KEY_ID: "AWS_ACCESS_KEY_ID", "", SECRET, "The S3 key's id";
+    AWS_SECRET_ACCESS_KEY: "AWS_SECRET_ACCESS_KEY", "", SECRET, "The S3 key";
+    AWS_SESSION_TOKEN: "AWS_SESSION_TOKEN", "", SECRET, "The token of a temporary S3 key";
+    BSKY_HANDLE: "BSKY_HANDLE", "", PLAIN, "The account of an optional login";
+    BSKY_PASSWORD: "BSKY_PASSWORD", "", SECRET, "Its app password";
+    PDS: "PDS", "bsky.social", PLAIN, "The login's host: a name or a URL";
+    PLC_ENDPOINT: "PLC_ENDPOINT", "https://plc.directory", PLAIN, "The directory that resolves did:plc";
+    DB_PATH: "DB_PATH", "./data/skywatch.duckdb", PLAIN, "The file that `make run` opens";
+    LOG_LEVEL: "LOG_LEVEL", "info", PLAIN, "debug, info, warn, error or off";
+    APPVIEW: "SKYWATCH_APPVIEW", "https://public.api.bsky.app", PLAIN, "The AppView for batched post fetches, or none";
+    HANDLE_RESOLVER: "SKYWATCH_HANDLE_RESOLVER", "direct", PLAIN, "direct (DNS, then HTTPS), or the URL of a resolveHandle service";
+    RATE_LIMIT: "SKYWATCH_RATE_LIMIT", "3000/5m", PLAIN, "Requests per PDS or AppView host, until its headers say otherwise";
+    HASH_IMAGES: "SKYWATCH_HASH_IMAGES", "true", PLAIN, "false downloads no image at all";
+    STORE_TAKEDOWN_BLOBS: "SKYWATCH_STORE_TAKEDOWN_BLOBS", "false", PLAIN, "Keep the media of subjects labeled !takedown or !suspend";
+    ALLOW_PRIVATE_HOSTS: "SKYWATCH_ALLOW_PRIVATE_HOSTS", "false", PLAIN, "Let DID documents and redirects name plain-HTTP or non-public hosts";
+    REQUEST_TIMEOUT: "SKYWATCH_REQUEST_TIMEOUT", "20s", PLAIN, "How long a request may take; a download gets more by its size";
+    STREAM_TIMEOUT: "SKYWATCH_STREAM_TIMEOUT", "45s", PLAIN, "How long a stream may ignore pings before it counts as dead";
+    KEEP_OPEN: "SKYWATCH_KEEP_OPEN", "false", PLAIN, "Hold the database open, with its jobs, while the client has no connection";
+}
+
+/// What skywatch-tail's example file says, which means "not set" when left unedited.
+pub const PLACEHOLDERS: [&str; 6] = [
+    "your-bluesky-handle.bsky.social",
+    "your-app-password",
+    "wss://your-labeler-service.com/xrpc/com.atproto.label.subscribeLabels",
+    "your-s3-bucket-name",
+    "your-aws-access-key",
+    "your-aws-secret-key",
+];

@@ -1,0 +1,107 @@
+//! The kinds of value that settings take.
+
+use super::sources::Allowed;
+use std::path::PathBuf;
+use std::time::Duration;
+use url::Url;
+
+/// Text that must appear in no log, error or table.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RateLimit {
+    pub requests: u32,
+    pub window: Duration,
+}
+
+pub fn secret(text: &str) -> Result<Secret, Allowed> {
+    Ok(Secret(text.to_owned()))
+}
+
+pub fn boolean(text: &str) -> Result<bool, Allowed> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "y" | "on" | "1" => Ok(true),
+        "false" | "no" | "n" | "off" | "0" => Ok(false),
+        _ => Err("true or false (also yes or no, on or off, 1 or 0)"),
+    }
+}
+
+pub fn is_s3(text: &str) -> Result<bool, Allowed> {
+    match text.to_ascii_lowercase().as_str() {
+        "local" => Ok(false),
+        "s3" => Ok(true),
+        _ => Err("local or s3"),
+    }
+}
+
+/// Comma-separated, or a SQL or JSON list turned into text.
+pub fn list(text: &str) -> Vec<String> {
+    let text = text.trim();
+    let items = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text).split(',');
+    items.map(|item| item.trim().trim_matches(['"', '\''])).filter(|item| !item.is_empty()).map(str::to_owned).collect()
+}
+
+pub fn folder(text: &str) -> Result<PathBuf, Allowed> {
+    if text.contains("://") {
+        return Err("a local folder; for S3, set BLOB_STORAGE_TYPE=s3 and S3_BUCKET");
+    }
+    Ok(match (text.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) => home.join(rest),
+        _ => text.into(),
+    })
+}
+
+pub fn service_url(text: &str) -> Result<Url, Allowed> {
+    let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("https://{text}")) };
+    url.ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none())
+        .ok_or("a host name, or an http or https URL with no password in it")
+}
+
+/// `None` for the `keyword`. Any other single word is a slip, not a host.
+pub fn service_url_or(text: &str, keyword: &'static str) -> Result<Option<Url>, Allowed> {
+    if text.eq_ignore_ascii_case(keyword) {
+        return Ok(None);
+    }
+    let allowed = if keyword == "none" { "an http or https URL, or none" } else { "an http or https URL, or direct" };
+    service_url(text).ok().filter(|_| text.contains(['.', ':'])).map(Some).ok_or(allowed)
+}
+
+pub fn duration(text: &str) -> Result<Duration, Allowed> {
+    const ALLOWED: Allowed = "a time of up to a day with its unit, such as 500ms, 30s, 5m or 1h";
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).ok_or(ALLOWED)?);
+    let number: f64 = if number.trim().is_empty() { 1.0 } else { number.trim().parse().map_err(|_| ALLOWED)? };
+    let unit = match unit.to_ascii_lowercase().as_str() {
+        "ms" => 0.001,
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        "d" | "day" => 86_400.0,
+        _ => return Err(ALLOWED),
+    };
+    Some(number * unit)
+        .filter(|seconds| (0.001..=86_400.0).contains(seconds))
+        .map(Duration::from_secs_f64)
+        .ok_or(ALLOWED)
+}
+
+pub fn rate_limit(text: &str) -> Result<RateLimit, Allowed> {
+    let parse = |(requests, window): (&str, &str)| {
+        let requests = requests.trim().parse().ok().filter(|requests| *requests > 0)?;
+        Some(RateLimit { requests, window: duration(window.trim()).ok()? })
+    };
+    text.split_once('/').and_then(parse).ok_or("a number of requests per time, such as 3000/5m or 10/s")
+}

@@ -1,0 +1,131 @@
+//! What the functions share within one DuckDB instance. A process may load the extension into several.
+
+use crate::config::{Settings, Sources, table};
+use crate::host::interrupt::Interrupt;
+use crate::host::lifetime::{Guest, Lifetime};
+use crate::host::pool::Pool;
+use crate::host::table_function::Call;
+use crate::hydrate::Lanes;
+use crate::job::{Context, Job, Jobs, POLL};
+use crate::log::Log;
+use crate::net::{Net, Standing};
+use crate::store::{Database, Store};
+use crate::threads::lock;
+use anyhow::{Result, bail};
+use std::collections::HashMap;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+use url::Url;
+
+pub const SEARCH_PATH: &str = "search_path";
+pub const EXTERNAL_ACCESS: &str = "enable_external_access";
+/// A job that a user's transaction holds up must not hold up a close for ever.
+const STOP_PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Instance {
+    pub pool: Arc<Pool>,
+    pub lifetime: Arc<Lifetime>,
+    pub jobs: Jobs,
+    standing: Standing,
+    /// By database, for as long as a job or call uses them.
+    stores: Mutex<HashMap<String, Weak<Store>>>,
+    pub lanes: Mutex<HashMap<String, Weak<Lanes>>>,
+}
+
+impl Instance {
+    pub fn new(connection: &duckdb::Connection) -> Result<Self> {
+        let lifetime = Lifetime::default();
+        // A fault in the settings is reported by the first call that needs them.
+        let keep_open = Sources::gather(|_| None).and_then(|sources| Settings::keep_open(&sources));
+        lifetime.keep_open.store(keep_open.unwrap_or(false), Ordering::Relaxed);
+        Ok(Self {
+            pool: Pool::open(connection)?,
+            lifetime: Arc::new(lifetime),
+            jobs: Jobs::default(),
+            standing: Standing::default(),
+            stores: Mutex::default(),
+            lanes: Mutex::default(),
+        })
+    }
+
+    pub fn sources(call: &Call) -> Result<Sources> {
+        if call.options.get(EXTERNAL_ACCESS).is_some_and(|allowed| allowed == "false") {
+            bail!("it reaches outside the database, but enable_external_access is false");
+        }
+        Sources::gather(|name| call.options.get(name).cloned())
+    }
+
+    /// The settings of a call that reaches outside the database.
+    pub fn settings(&self, call: &Call) -> Result<Settings> {
+        let mut sources = Self::sources(call)?;
+        if let Some(keep) = call.text("hydrate_blobs")? {
+            sources.set(&table::HYDRATE_BLOBS, keep.to_owned(), "the argument hydrate_blobs".into());
+        }
+        let settings = Settings::read(&sources)?;
+        self.lifetime.keep_open.store(settings.keep_open, Ordering::Relaxed);
+        Ok(settings)
+    }
+
+    pub fn database(&self, call: &Call) -> Result<Database> {
+        Database::find(
+            &*self.pool.lease()?,
+            call.text("database")?,
+            call.options.get(SEARCH_PATH).map_or("", String::as_str),
+        )
+    }
+
+    /// The one writer of the call's database.
+    pub fn store(&self, call: &Call) -> Result<Arc<Store>> {
+        let (database, mut stores) = (self.database(call)?, lock(&self.stores));
+        database.check_writable()?;
+        if let Some(store) =
+            stores.get(&database.name).and_then(Weak::upgrade).filter(|store| store.database.file == database.file)
+        {
+            return Ok(store);
+        }
+        let store = Arc::new(Store::open(database, &self.pool, &self.lifetime)?);
+        stores.insert(store.database.name.clone(), Arc::downgrade(&store));
+        Ok(store)
+    }
+
+    /// `named` are the URLs among the call's arguments.
+    pub fn context(
+        &self,
+        name: &'static str,
+        call: &Call,
+        settings: &Settings,
+        named: &[Url],
+        in_background: bool,
+    ) -> Result<Context> {
+        let store = self.store(call)?;
+        let job = Job::new(name, &store.database.name, in_background, Log::new(settings.log_level, in_background));
+        Ok(Context { job, store, net: Net::new(&settings.net, named, &self.standing)? })
+    }
+
+    /// Blocks until a background job is under way, or any other has ended. Ctrl-C stops the job.
+    pub fn attend(&self, job: &Job) -> Result<()> {
+        let interrupt = Interrupt::listen();
+        let runs_alone = || job.in_background && job.is_under_way() && !job.stop.is_cancelled();
+        while !job.has_ended() && !runs_alone() {
+            if interrupt.has_come() {
+                job.stop.cancel();
+            }
+            std::thread::sleep(POLL / 2);
+        }
+        job.failure().map_or(Ok(()), |failure| bail!("{failure}"))
+    }
+}
+
+impl Guest for Instance {
+    fn stop_jobs(&self, why: &str) {
+        let (jobs, asked) = (self.jobs.all(), Instant::now());
+        for job in jobs.iter().filter(|job| !job.has_ended()) {
+            lock(&job.notes).push(format!("stopped because {why}"));
+            job.stop.cancel();
+        }
+        while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_PATIENCE {
+            std::thread::sleep(POLL);
+        }
+    }
+}

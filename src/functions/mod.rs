@@ -1,0 +1,37 @@
+//! The SQL functions: arguments in, rows out.
+
+mod arguments;
+mod capture;
+pub mod hashes;
+mod hydrate;
+mod init;
+mod instance;
+mod settings;
+mod similar;
+mod status;
+mod stop;
+mod wait;
+
+pub use instance::Instance;
+
+use crate::config::table;
+use crate::host::definition::Definition;
+use crate::host::table_function::define;
+use std::sync::Arc;
+
+pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
+    let ours = table::ALL.iter().filter_map(table::Setting::option);
+    let options: Vec<String> =
+        ours.chain([instance::SEARCH_PATH, instance::EXTERNAL_ACCESS].map(String::from)).collect();
+    let all = [
+        define::<capture::Capture>,
+        define::<hydrate::Hydrate>,
+        define::<init::Init>,
+        define::<settings::ShowSettings>,
+        define::<similar::Similar>,
+        define::<status::Status>,
+        define::<stop::Stop>,
+        define::<wait::Wait>,
+    ];
+    all.into_iter().flat_map(|define| define(instance, &options)).collect()
+}

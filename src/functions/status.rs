@@ -1,0 +1,127 @@
+//! `skywatch_status()`, whose rows the other job functions return too.
+
+use super::Instance;
+use crate::atproto::datetime::Time;
+use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
+use crate::job::{Job, SourceStatus, State};
+use crate::store::queue;
+use crate::threads::lock;
+use anyhow::Result;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub const COLUMNS: &[(&str, Type)] = &[
+    ("job", Type::Text),
+    ("source", Type::Text),
+    ("state", Type::Text),
+    ("cursor", Type::Integer),
+    ("lag", Type::Interval),
+    ("received", Type::Integer),
+    ("stored", Type::Integer),
+    ("rejected", Type::Integer),
+    ("received_per_second", Type::Double),
+    ("subjects_fetched", Type::Integer),
+    ("blobs_fetched", Type::Integer),
+    ("fetched_per_second", Type::Double),
+    ("queue_length", Type::Integer),
+    ("database", Type::Text),
+    ("started_at", Type::Timestamp),
+    ("last_error", Type::Text),
+    ("message", Type::Text),
+];
+
+pub struct Status;
+
+impl TableFunction for Status {
+    type State = Instance;
+    const NAME: &str = "skywatch_status";
+    const ARITIES: &[usize] = &[0];
+    const NAMED: &[(&str, Type)] = &[];
+    const COLUMNS: &[(&str, Type)] = COLUMNS;
+
+    fn run(instance: &Arc<Instance>, _: &Call) -> Result<Vec<Row>> {
+        Ok(rows(instance, &instance.jobs.all()))
+    }
+}
+
+pub fn rows(instance: &Instance, jobs: &[Arc<Job>]) -> Vec<Row> {
+    let mut rows = Vec::new();
+    for job in jobs {
+        // The status must be there even when the database is not.
+        let queue_length = instance.pool.lease_in(&job.database).and_then(|db| queue::length(&db)).ok();
+        let (sources, held) = (lock(&job.sources).clone(), job.held_hosts());
+        rows.extend(sources.iter().map(|source| row(job, Some(&lock(source).clone()), queue_length, &held)));
+        rows.extend(sources.is_empty().then(|| row(job, None, queue_length, &held)));
+    }
+    rows
+}
+
+fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held: &[(String, Time)]) -> Row {
+    let (state, words) = describe(job, source);
+    let seconds = job.ended_at().unwrap_or_else(Time::now).since(job.started_at).as_secs_f64().max(0.001);
+    let per_second = |count: u64| (count as f64 / seconds * 10.0).round() / 10.0;
+    let count = |read: fn(&SourceStatus) -> u64| Cell::from(source.map(|source| read(source) as i64));
+    let (subjects, blobs) = (job.subjects_fetched.load(Relaxed), job.blobs_fetched.load(Relaxed));
+    let lag = source.filter(|_| !job.has_ended()).and_then(|source| match source.state {
+        State::Live => Some(Duration::ZERO),
+        State::Replaying => source.reached.map(|reached| Duration::from_secs(Time::now().since(reached).as_secs())),
+        _ => None,
+    });
+    let rate = |source: &SourceStatus| {
+        if job.has_ended() { per_second(source.received) } else { (source.received_per_second() * 10.0).round() / 10.0 }
+    };
+    let last_error = job
+        .failure()
+        .map(str::to_owned)
+        .or_else(|| source?.last_error.clone())
+        .or_else(|| lock(&job.last_fetch_error).clone());
+
+    let mut message = vec![words];
+    message.extend(
+        held.iter().take(3).map(|(host, until)| format!("the rate limit of {host} holds fetches back until {until}")),
+    );
+    message.extend(source.iter().flat_map(|source| source.notes.clone()).chain(lock(&job.notes).clone()));
+    if job.in_background && !job.has_ended() {
+        message.push("runs in the background, only as long as this database stays open".into());
+    }
+    vec![
+        job.name.into(),
+        source.map(|source| source.source.as_str()).into(),
+        state.into(),
+        source.and_then(|source| source.cursor).into(),
+        lag.into(),
+        count(|source| source.received),
+        count(|source| source.stored),
+        count(|source| source.rejected),
+        source.map(rate).into(),
+        Cell::Integer(subjects as i64),
+        Cell::Integer(blobs as i64),
+        per_second(subjects + blobs).into(),
+        queue_length.into(),
+        job.database.as_str().into(),
+        job.started_at.into(),
+        last_error.into(),
+        message.join("; ").into(),
+    ]
+}
+
+/// The state's name, and what it means here.
+fn describe(job: &Job, source: Option<&SourceStatus>) -> (&'static str, String) {
+    if job.failure().is_some() {
+        return (
+            "failed",
+            "stopped by the fault in last_error; nothing stored is lost, and the next call resumes".into(),
+        );
+    }
+    let (state, words) = match source.map(|source| source.state) {
+        _ if job.has_ended() => ("stopped", "ended; the next call resumes from here"),
+        _ if job.stop.is_cancelled() => ("finishing", "storing what it holds"),
+        None | Some(State::Finishing) => ("finishing", "working off the fetches that are due"),
+        Some(State::Connecting) => ("connecting", "connecting"),
+        Some(State::Replaying) => ("replaying", "reading earlier labels"),
+        Some(State::Live) => ("live", "caught up, and listening for new labels"),
+        Some(State::Reconnecting { at }) => return ("reconnecting", format!("not connected; trying again at {at}")),
+    };
+    (state, words.into())
+}

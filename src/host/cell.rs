@@ -1,0 +1,100 @@
+//! The values that table functions return, and their SQL types.
+
+use crate::atproto::datetime::Time;
+use duckdb::core::{DataChunkHandle, Inserter, LogicalTypeHandle, LogicalTypeId};
+use libduckdb_sys::v1::duckdb_interval;
+use std::time::Duration;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Type {
+    Text,
+    Integer,
+    Double,
+    Boolean,
+    Timestamp,
+    Interval,
+    TextList,
+    /// For an argument that may be text, a number or a list.
+    Any,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Cell {
+    Null,
+    Text(String),
+    Integer(i64),
+    Double(f64),
+    Boolean(bool),
+    Timestamp(Time),
+    Interval(Duration),
+    TextList(Vec<String>),
+}
+
+pub type Row = Vec<Cell>;
+
+/// Returns whether the cell is of the column's type.
+pub(super) fn write(output: &DataChunkHandle, column: usize, kind: Type, row: usize, cell: &Cell) -> bool {
+    // SAFETY: each arm writes the Rust type that DuckDB stores for that column type, and the slice checks the row.
+    unsafe {
+        match (kind, cell) {
+            (Type::TextList, Cell::Null) => output.list_vector(column).set_null(row),
+            (_, Cell::Null) => output.flat_vector(column).set_null(row),
+            (Type::Text, Cell::Text(text)) => output.flat_vector(column).insert(row, text.as_str()),
+            (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(Time(number))) => {
+                output.flat_vector(column).as_mut_slice::<i64>()[row] = *number;
+            }
+            (Type::Interval, Cell::Interval(span)) => {
+                let (days, micros) = (span.as_secs() / 86_400, span.as_micros() % 86_400_000_000);
+                output.flat_vector(column).as_mut_slice()[row] =
+                    duckdb_interval { months: 0, days: days as i32, micros: micros as i64 };
+            }
+            (Type::Double, Cell::Double(number)) => output.flat_vector(column).as_mut_slice::<f64>()[row] = *number,
+            (Type::Boolean, Cell::Boolean(flag)) => {
+                output.flat_vector(column).as_mut_slice::<u8>()[row] = u8::from(*flag)
+            }
+            (Type::TextList, Cell::TextList(items)) => {
+                let mut list = output.list_vector(column);
+                let start = list.len();
+                let child = list.child(start + items.len());
+                items.iter().enumerate().for_each(|(index, item)| child.insert(start + index, item.as_str()));
+                list.set_len(start + items.len());
+                list.set_entry(row, start, items.len());
+            }
+            _ => return false,
+        }
+    }
+    true
+}
+
+impl Type {
+    pub(super) fn logical(self) -> LogicalTypeHandle {
+        LogicalTypeHandle::from(match self {
+            Self::Text => LogicalTypeId::Varchar,
+            Self::Integer => LogicalTypeId::Bigint,
+            Self::Double => LogicalTypeId::Double,
+            Self::Boolean => LogicalTypeId::Boolean,
+            Self::Timestamp => LogicalTypeId::Timestamp,
+            Self::Interval => LogicalTypeId::Interval,
+            Self::Any => LogicalTypeId::Any,
+            Self::TextList => return LogicalTypeHandle::list(&Self::Text.logical()),
+        })
+    }
+}
+
+macro_rules! cell_from {
+    ($($source:ty => $variant:ident),*) => {
+        $(impl From<$source> for Cell {
+            fn from(value: $source) -> Self {
+                Self::$variant(value.into())
+            }
+        })*
+    };
+}
+
+cell_from!(String => Text, &str => Text, i64 => Integer, f64 => Double, bool => Boolean, Time => Timestamp, Duration => Interval, Vec<String> => TextList);
+
+impl<T: Into<Cell>> From<Option<T>> for Cell {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Null, Into::into)
+    }
+}

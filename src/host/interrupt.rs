@@ -1,0 +1,107 @@
+//! Notices Ctrl-C during a waiting call. DuckDB itself sees it only between chunks of rows.
+
+use crate::threads::lock;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+static INTERRUPTS: AtomicU64 = AtomicU64::new(0);
+/// How many calls are listening, and the handler to put back after the last.
+static LISTENERS: Mutex<(usize, Option<platform::Previous>)> = Mutex::new((0, None));
+
+/// Listens for as long as it lives. The host's own handler still runs.
+pub struct Interrupt {
+    seen: u64,
+}
+
+impl Interrupt {
+    pub fn listen() -> Self {
+        let mut listeners = lock(&LISTENERS);
+        let seen = INTERRUPTS.load(Ordering::SeqCst);
+        if listeners.0 == 0 {
+            listeners.1 = platform::install();
+        }
+        listeners.0 += 1;
+        Self { seen }
+    }
+
+    pub fn has_come(&self) -> bool {
+        INTERRUPTS.load(Ordering::SeqCst) != self.seen
+    }
+}
+
+impl Drop for Interrupt {
+    fn drop(&mut self) {
+        let mut listeners = lock(&LISTENERS);
+        listeners.0 -= 1;
+        if listeners.0 == 0
+            && let Some(previous) = listeners.1.take()
+        {
+            platform::restore(previous, self.has_come());
+        }
+    }
+}
+
+#[cfg(unix)]
+mod platform {
+    use super::INTERRUPTS;
+    use libc::{SA_SIGINFO, SIG_DFL, SIG_IGN, SIGINT, c_int, c_void, sigaction, siginfo_t};
+    use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+    use std::{mem, ptr};
+
+    pub type Previous = sigaction;
+    type Plain = extern "C" fn(c_int);
+    type WithInfo = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
+
+    static NEXT: AtomicUsize = AtomicUsize::new(SIG_DFL);
+    static NEXT_TAKES_INFO: AtomicBool = AtomicBool::new(false);
+
+    extern "C" fn on_interrupt(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+        INTERRUPTS.fetch_add(1, SeqCst);
+        // SAFETY: the address is the handler that the system had, and its flags say which kind it is.
+        unsafe {
+            match NEXT.load(SeqCst) {
+                SIG_DFL => {}
+                next if NEXT_TAKES_INFO.load(SeqCst) => mem::transmute::<usize, WithInfo>(next)(signal, info, context),
+                next => mem::transmute::<usize, Plain>(next)(signal),
+            }
+        }
+    }
+
+    pub fn install() -> Option<Previous> {
+        // SAFETY: all zeros is a valid `sigaction`, and the handler touches only atomics.
+        unsafe {
+            let mut previous: sigaction = mem::zeroed();
+            if sigaction(SIGINT, ptr::null(), &mut previous) != 0 || previous.sa_sigaction == SIG_IGN {
+                return None;
+            }
+            NEXT.store(previous.sa_sigaction, SeqCst);
+            NEXT_TAKES_INFO.store(previous.sa_flags & SA_SIGINFO != 0, SeqCst);
+            let mut ours = previous;
+            ours.sa_sigaction = on_interrupt as WithInfo as usize;
+            ours.sa_flags |= SA_SIGINFO;
+            (sigaction(SIGINT, &ours, ptr::null_mut()) == 0).then_some(previous)
+        }
+    }
+
+    pub fn restore(previous: Previous, was_interrupted: bool) {
+        // SAFETY: `previous` is what the system gave in `install`.
+        unsafe {
+            sigaction(SIGINT, &previous, ptr::null_mut());
+            // A host with no handler meant to die. It was only kept alive to store what it held.
+            if was_interrupted && previous.sa_sigaction == SIG_DFL {
+                libc::raise(SIGINT);
+            }
+        }
+    }
+}
+
+#[cfg(not(unix))]
+mod platform {
+    pub enum Previous {}
+
+    pub fn install() -> Option<Previous> {
+        None
+    }
+
+    pub fn restore(_: Previous, _: bool) {}
+}

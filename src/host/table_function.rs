@@ -1,0 +1,172 @@
+//! Turns a plain Rust function, arguments in and rows out, into a DuckDB table function.
+
+pub use super::cell::{Cell, Row, Type};
+
+use super::cell::write;
+use super::definition::Definition;
+use crate::threads::{contain, lock};
+use anyhow::{Result, ensure};
+use duckdb::core::DataChunkHandle;
+use duckdb::vtab::{BindInfo, Value};
+use libduckdb_sys::v1 as ffi;
+use std::collections::HashMap;
+use std::ffi::{CString, c_void};
+use std::sync::{Arc, Mutex};
+
+const ROWS_PER_CHUNK: usize = 2048;
+
+/// An argument as text: one item, or a list's items without its NULLs.
+#[derive(Debug, Clone)]
+pub enum Argument {
+    Null,
+    One(String),
+    List(Vec<String>),
+}
+
+/// What the caller passed, and the settings of its connection.
+#[derive(Debug, Default)]
+pub struct Call {
+    pub positional: Option<Argument>,
+    /// NULL counts as not given.
+    pub named: HashMap<&'static str, Argument>,
+    pub options: HashMap<String, String>,
+}
+
+pub trait TableFunction: 'static {
+    type State: Send + Sync + 'static;
+    const NAME: &'static str;
+    /// The numbers of positional arguments that it takes: none, one, or either, with the usual one first.
+    const ARITIES: &'static [usize];
+    const NAMED: &'static [(&'static str, Type)];
+    const COLUMNS: &'static [(&'static str, Type)];
+
+    fn columns(_: &Call) -> &'static [(&'static str, Type)] {
+        Self::COLUMNS
+    }
+
+    fn run(state: &Arc<Self::State>, call: &Call) -> Result<Vec<Row>>;
+}
+
+/// `options` names the connection's settings that each call should be given.
+pub fn define<F: TableFunction>(state: &Arc<F::State>, options: &[String]) -> Vec<Definition> {
+    let define = |arity: usize| {
+        let extra: Extra<F> = (Arc::clone(state), options.to_vec());
+        let definition = Definition::new(F::NAME, arity, F::NAMED);
+        // SAFETY: the handle is live, and each callback casts the pointers back to the types given here.
+        unsafe {
+            ffi::duckdb_table_function_set_extra_info(definition.raw(), boxed(extra), Some(free::<Extra<F>>));
+            ffi::duckdb_table_function_set_bind(definition.raw(), Some(bind::<F>));
+            ffi::duckdb_table_function_set_init(definition.raw(), Some(init));
+            ffi::duckdb_table_function_set_function(definition.raw(), Some(scan::<F>));
+        }
+        definition
+    };
+    let any_arity = (F::ARITIES.len() > 1).then(|| define(0).with_any_arity()).flatten();
+    any_arity.map_or_else(|| F::ARITIES.iter().copied().map(define).collect(), |definition| vec![definition])
+}
+
+type Extra<F> = (Arc<<F as TableFunction>::State>, Vec<String>);
+type Bound<F> = (Arc<<F as TableFunction>::State>, Call);
+/// The rows that are still to be returned, once the function has run.
+type Pending = Mutex<Option<std::vec::IntoIter<Row>>>;
+
+fn boxed<T>(value: T) -> *mut c_void {
+    Box::into_raw(Box::new(value)).cast()
+}
+
+unsafe extern "C" fn free<T>(pointer: *mut c_void) {
+    // SAFETY: the pointer came from `boxed::<T>`, and DuckDB frees it once.
+    let value = unsafe { Box::from_raw(pointer.cast::<T>()) };
+    let _ = contain(|| {
+        drop(value);
+        Ok(())
+    });
+}
+
+fn message<F: TableFunction>(error: &anyhow::Error) -> CString {
+    CString::new(format!("{}: {error:#}", F::NAME).replace('\0', " ")).unwrap_or_default()
+}
+
+/// Binding also happens for `EXPLAIN` and `PREPARE`, so it has no effects.
+unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
+    let info = BindInfo::from(raw);
+    // SAFETY: `define` stored an `Extra<F>`, which DuckDB keeps as long as the function.
+    let (state, options) = unsafe { &*info.get_extra_info::<Extra<F>>() };
+    let read = || {
+        ensure!(
+            info.get_parameter_count() <= 1,
+            "it takes one unnamed argument; pass several as a list, and the others by name"
+        );
+        let given = |value: Option<Value>| value.filter(|value| !value.is_null());
+        let named =
+            F::NAMED.iter().filter_map(|(name, _)| Some((*name, argument(&given(info.get_named_parameter(name))?))));
+        let options =
+            options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
+        let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
+        let call = Call { positional, named: named.collect(), options: options.collect() };
+        for (name, kind) in F::columns(&call) {
+            info.add_result_column(name, kind.logical());
+        }
+        Ok((Arc::clone(state), call))
+    };
+    // SAFETY: `raw` is live for the length of the callback.
+    unsafe {
+        match contain(read) {
+            Ok(bound) => info.set_bind_data(boxed::<Bound<F>>(bound), Some(free::<Bound<F>>)),
+            Err(error) => ffi::duckdb_bind_set_error(raw, message::<F>(&error).as_ptr()),
+        }
+    }
+}
+
+unsafe extern "C" fn init(info: ffi::duckdb_init_info) {
+    // SAFETY: `info` is live for the length of the callback.
+    unsafe { ffi::duckdb_init_set_init_data(info, boxed(Pending::default()), Some(free::<Pending>)) }
+}
+
+unsafe extern "C" fn scan<F: TableFunction>(info: ffi::duckdb_function_info, output: ffi::duckdb_data_chunk) {
+    // SAFETY: `bind` and `init` stored these, and DuckDB keeps them while the query runs.
+    let ((state, call), pending) = unsafe {
+        (
+            &*ffi::duckdb_function_get_bind_data(info).cast::<Bound<F>>(),
+            &*ffi::duckdb_function_get_init_data(info).cast::<Pending>(),
+        )
+    };
+    let next_rows = || {
+        let mut pending = lock(pending);
+        let rows = match &mut *pending {
+            Some(rows) => rows,
+            None => pending.insert(F::run(state, call)?.into_iter()),
+        };
+        let (rows, columns) = (rows.take(ROWS_PER_CHUNK).collect::<Vec<Row>>(), F::columns(call));
+        let chunk = DataChunkHandle::new(&columns.iter().map(|(_, kind)| kind.logical()).collect::<Vec<_>>());
+        for (column, (name, kind)) in columns.iter().enumerate() {
+            for (index, row) in rows.iter().enumerate() {
+                ensure!(
+                    write(&chunk, column, *kind, index, &row[column]),
+                    "internal error: {name} got a value of another type"
+                );
+            }
+            // SAFETY: both chunks have these columns, and the output shares the buffers once it refers to them.
+            unsafe {
+                let vector_of = |chunk| ffi::duckdb_data_chunk_get_vector(chunk, column as u64);
+                ffi::duckdb_vector_reference_vector(vector_of(output), vector_of(chunk.get_ptr()));
+            }
+        }
+        Ok(rows.len() as u64)
+    };
+    // SAFETY: both handles are live for the length of the callback.
+    unsafe {
+        match contain(next_rows) {
+            Ok(count) => ffi::duckdb_data_chunk_set_size(output, count),
+            Err(error) => ffi::duckdb_function_set_error(info, message::<F>(&error).as_ptr()),
+        }
+    }
+}
+
+fn argument(value: &Value) -> Argument {
+    match value.to_list() {
+        Some(items) => Argument::List(items.iter().filter(|item| !item.is_null()).map(Value::to_string).collect()),
+        None if value.is_null() => Argument::Null,
+        None => Argument::One(value.to_string()),
+    }
+}

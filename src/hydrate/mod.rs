@@ -1,0 +1,317 @@
+//! Works off the queues: fetches subjects and blobs, and stores what comes of it.
+
+mod appview;
+mod blob;
+mod lanes;
+pub mod on_request;
+pub mod purge;
+mod subject;
+
+pub use lanes::Lanes;
+
+use crate::atproto::datetime::Time;
+use crate::atproto::syntax::Did;
+use crate::config::MediaSettings;
+use crate::job::Context;
+use crate::media::storage::Storage;
+use crate::net::{Fault, Urgency, origin_of, retry};
+use crate::store::blob_queue::{self, BlobOutcome, BlobPolicy};
+use crate::store::content::{self, SubjectOutcome};
+use crate::store::queue::{self, DIRECTORY, Place, Priority, Queue, Queued};
+use crate::store::{Turn, subjects};
+use crate::threads::lock;
+use anyhow::Result;
+use lanes::{Claim, Seat};
+use purge::Purger;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+const MOST_OUTCOMES_PER_COMMIT: usize = 2000;
+/// Outcomes that nobody waits for gather this long, since a commit costs far more than a row.
+const LINGER: Duration = Duration::from_millis(250);
+const LINGER_WHEN_QUIET: Duration = Duration::from_millis(30);
+/// Finds work that another call left in the queues.
+const SURVEY_EVERY: Duration = Duration::from_secs(300);
+/// A subject that has failed this often no longer goes ahead of others.
+const URGENT_ATTEMPTS: i32 = 3;
+
+/// Which work to take on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Only what a caller asked for by name.
+    Requested,
+    /// All that is in line now.
+    Queued,
+    /// Also retries, as they fall due.
+    Everything,
+}
+
+pub struct Hydrator {
+    context: Arc<Context>,
+    pub lanes: Arc<Lanes>,
+    policy: BlobPolicy,
+    appview: appview::AppView,
+    blobs: blob::Blobs,
+    purger: Arc<Purger>,
+    outcomes: mpsc::Sender<Outcome>,
+    ending: CancellationToken,
+}
+
+/// A started hydrator.
+pub struct Running {
+    pub hydrator: Arc<Hydrator>,
+    committer: JoinHandle<()>,
+}
+
+enum Outcome {
+    Subject(Box<SubjectOutcome>),
+    /// With the number of takedown changes that were known when the task began.
+    Blob(Box<BlobOutcome>, u64),
+}
+
+/// How a task ended, when not with content.
+enum Setback {
+    /// That host has enough waiting in memory, so the task waits in the database.
+    Parked(String),
+    Fault(Fault),
+}
+
+impl From<Fault> for Setback {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl Hydrator {
+    /// Logs in and opens the blob storage, as far as the settings ask for them. `None` if the job is stopped meanwhile.
+    pub async fn prepare(context: &Context, media: &MediaSettings) -> Result<Option<Option<Storage>>> {
+        let storage = async { if media.keep_bytes { Storage::open(media).await.map(Some) } else { Ok(None) } };
+        let both =
+            async { tokio::try_join!(storage, context.net.log_in(context.job.log)).map(|(storage, ())| storage) };
+        context.job.stop.run_until_cancelled(both).await.transpose()
+    }
+
+    pub fn start(
+        context: &Arc<Context>,
+        media: &MediaSettings,
+        storage: Option<Storage>,
+        purger: &Arc<Purger>,
+        scope: Scope,
+    ) -> Running {
+        let (outcomes, to_commit) = mpsc::channel(MOST_OUTCOMES_PER_COMMIT);
+        let hydrator = Arc::new(Self {
+            context: Arc::clone(context),
+            lanes: Arc::new(Lanes::new(if scope == Scope::Requested {
+                Priority::Requested
+            } else {
+                Priority::Backlog
+            })),
+            policy: BlobPolicy {
+                hash_images: media.hash_images,
+                keep_bytes: media.keep_bytes,
+                keep_taken_down: media.keep_taken_down,
+            },
+            appview: appview::AppView::start(context),
+            blobs: blob::Blobs::new(storage, &media.s3),
+            purger: Arc::clone(purger),
+            outcomes,
+            ending: context.job.stop.child_token(),
+        });
+        let surveying = hydrator.lanes.hold();
+        hydrator.spawn(|this| async move { this.keep_queues(scope, surveying).await });
+        for queue in Queue::ALL {
+            for urgent in [true, false] {
+                hydrator.spawn(move |this| async move { this.claim(queue, urgent).await });
+            }
+        }
+        let committer = context.job.spawn(Arc::clone(&hydrator).commit(to_commit));
+        Running { hydrator, committer }
+    }
+
+    /// Whatever is cut off by the end stays in the queue.
+    fn spawn<F: Future<Output = Result<()>> + Send + 'static>(self: &Arc<Self>, part: impl FnOnce(Arc<Self>) -> F) {
+        let (part, ending) = (part(Arc::clone(self)), self.ending.clone());
+        self.context.job.spawn(async move { ending.run_until_cancelled(part).await.unwrap_or(Ok(())) });
+    }
+
+    /// Finds what waits in the database, and puts retries back in line as they fall due.
+    async fn keep_queues(&self, scope: Scope, surveying: lanes::Hold) -> Result<()> {
+        let (store, policy) = (&self.context.store, self.policy);
+        self.lanes.add(store.read(queue::survey).await?);
+        if scope != Scope::Requested {
+            store.write(Turn::InOrder, 0, move |db| blob_queue::queue_lacking(db, policy)).await?;
+            self.lanes.add(store.read(queue::survey).await?);
+        }
+        if scope != Scope::Everything {
+            return Ok(());
+        }
+        let (mut hold, mut surveyed) = (Some(surveying), Instant::now());
+        loop {
+            if let Some(_releasing) = self.lanes.take_due_retry() {
+                self.lanes.add(store.write(Turn::InOrder, 0, |db| queue::release_retries(db, Time::now())).await?);
+            }
+            if surveyed.elapsed() > SURVEY_EVERY {
+                self.lanes.add(store.read(queue::survey).await?);
+                surveyed = Instant::now();
+            }
+            drop(hold.take());
+            sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    /// Takes rows from the lanes that have room, and starts a task for each.
+    async fn claim(self: Arc<Self>, queue: Queue, urgent: bool) -> Result<()> {
+        let (store, policy) = (&self.context.store, self.policy);
+        loop {
+            let claim = self.lanes.next_claim(queue, urgent).await;
+            let Claim { after, most, .. } = claim;
+            let lane = claim.lane.clone();
+            if queue == Queue::Subjects {
+                let rows = store.read(move |db| subjects::next_in(db, &lane, after, most)).await?;
+                for (mut seat, row) in self.lanes.seat(claim, rows, |row| row.place.id) {
+                    self.spawn(|this| async move {
+                        this.hand_in(Outcome::Subject(Box::new(this.fetch_subject(row, &mut seat).await))).await
+                    });
+                }
+            } else {
+                let known_takedowns = self.purger.changes();
+                let rows = store.read(move |db| blob_queue::next_in(db, &lane, after, most, policy)).await?;
+                for (mut seat, row) in self.lanes.seat(claim, rows, |row| row.task.place.id) {
+                    self.spawn(|this| async move {
+                        this.hand_in(Outcome::Blob(Box::new(this.fetch_blob(row, &mut seat).await), known_takedowns))
+                            .await
+                    });
+                }
+            }
+        }
+    }
+
+    async fn hand_in(&self, outcome: Outcome) -> Result<()> {
+        // The committer is gone only when the job is ending.
+        let _ = self.outcomes.send(outcome).await;
+        Ok(())
+    }
+
+    async fn commit(self: Arc<Self>, mut outcomes: mpsc::Receiver<Outcome>) -> Result<()> {
+        loop {
+            let mut batch = Vec::new();
+            let gather = async {
+                outcomes.recv_many(&mut batch, MOST_OUTCOMES_PER_COMMIT).await;
+                let deadline = Instant::now() + LINGER;
+                while batch.len() < MOST_OUTCOMES_PER_COMMIT
+                    && !batch.iter().any(Outcome::is_urgent)
+                    && !self.lanes.is_all_in(batch.len())
+                {
+                    let more = timeout(LINGER_WHEN_QUIET, outcomes.recv_many(&mut batch, MOST_OUTCOMES_PER_COMMIT));
+                    if timeout_at(deadline, more).await.is_err() || Instant::now() >= deadline {
+                        break;
+                    }
+                }
+            };
+            let is_last = self.ending.run_until_cancelled(gather).await.is_none();
+            if is_last {
+                batch.extend(std::iter::from_fn(|| outcomes.try_recv().ok()));
+            }
+            if !batch.is_empty() {
+                self.store_outcomes(batch).await?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn store_outcomes(&self, batch: Vec<Outcome>) -> Result<()> {
+        let (count, policy) = (batch.len(), self.policy);
+        let turn = if batch.iter().any(Outcome::is_urgent) { Turn::Next } else { Turn::InOrder };
+        let (mut subjects, mut blobs, mut known_takedowns) = (Vec::new(), Vec::new(), u64::MAX);
+        for outcome in batch {
+            match outcome {
+                Outcome::Subject(outcome) => subjects.push(*outcome),
+                Outcome::Blob(outcome, known) => {
+                    if outcome.facts.as_ref().is_some_and(|facts| facts.storage_path.is_some()) {
+                        known_takedowns = known_takedowns.min(known);
+                    }
+                    blobs.push(*outcome);
+                }
+            }
+        }
+        let contents = || subjects.iter().filter_map(|outcome| outcome.content.as_ref());
+        let (fetched, bytes) =
+            (contents().count(), contents().map(content::Content::size).sum::<usize>() + 500 * count);
+        let write = move |db: &duckdb::Connection| {
+            let mut queued = Queued::default();
+            // Blobs first: they look rows up by position, which new rows do not yet have.
+            blob_queue::store(db, &blobs, &mut queued)?;
+            content::store(db, &subjects, policy, &mut queued)?;
+            Ok(queued)
+        };
+        self.lanes.add(self.context.store.write(turn, bytes, write).await?);
+        self.context.job.subjects_fetched.fetch_add(fetched as u64, Ordering::Relaxed);
+        if known_takedowns < self.purger.changes() {
+            self.purger.request();
+        }
+        self.lanes.finish(count);
+        Ok(())
+    }
+
+    /// Gives a row its next place after a task.
+    fn move_on(&self, place: &mut Place, what: &str, setback: Option<&Setback>) {
+        if let Some(Setback::Parked(host)) = setback {
+            place.host = Some(host.clone().into());
+            return;
+        }
+        (place.host, place.attempts) = (None, place.attempts.saturating_add(1));
+        if let Some(Setback::Fault(fault)) = setback {
+            self.context.job.log.debug(format_args!("{what}: {fault}"));
+            if fault.is_transient() {
+                place.retry_at = Some(Time::now().plus(retry::FETCH.after_fault(place.attempts as u32, fault)));
+                place.priority = place.priority.max(if place.attempts <= URGENT_ATTEMPTS {
+                    Priority::Live
+                } else {
+                    Priority::Recent
+                });
+            }
+            if fault.is_transient() || matches!(fault, Fault::Refused(_)) {
+                *lock(&self.context.job.last_fetch_error) = Some(format!("{what}: {fault}"));
+            }
+        }
+    }
+
+    /// Finds the account's PDS, and takes a seat in that host's lane.
+    async fn route(&self, did: &Did, seat: &mut Seat) -> Result<(), Setback> {
+        // A slow did:web host gets a lane of its own, so that it does not fill the directory's.
+        if seat.is_in_first_lane() {
+            seat.move_to(if did.as_str().starts_with("did:web:") { did.as_str() } else { DIRECTORY })?;
+        }
+        let pds = self.context.net.pds_of(did, urgency_of(seat)).await?;
+        seat.move_to(&origin_of(&pds))
+    }
+}
+
+impl Running {
+    /// Stores the outcomes that are in, and leaves the rest in the queue.
+    pub async fn end(self) {
+        self.hydrator.ending.cancel();
+        // A failure has been reported to the job.
+        let _ = self.committer.await;
+    }
+}
+
+impl Outcome {
+    fn is_urgent(&self) -> bool {
+        match self {
+            Self::Subject(outcome) => outcome.row.place.priority.is_urgent(),
+            Self::Blob(outcome, _) => outcome.task.place.priority.is_urgent(),
+        }
+    }
+}
+
+fn urgency_of(seat: &Seat) -> Urgency {
+    if seat.lane().priority.is_urgent() { Urgency::Now } else { Urgency::Backlog }
+}

@@ -1,0 +1,80 @@
+//! Fetching that a caller asks for, and waits for.
+
+use super::purge::Purger;
+use super::{Hydrator, Lanes, Scope};
+use crate::atproto::datetime::Time;
+use crate::atproto::syntax::Actor;
+use crate::config::MediaSettings;
+use crate::job::Context;
+use crate::net::{Fault, Urgency};
+use crate::store::Turn;
+use crate::store::queue::{self, Priority};
+use crate::store::subjects::{self, Wish};
+use anyhow::Result;
+use futures_util::{StreamExt, stream};
+use std::sync::{Arc, Weak};
+
+const HANDLES_AT_ONCE: usize = 16;
+/// After every retry that can be planned.
+const END_OF_TIME: Time = Time(i64::MAX / 2);
+
+/// A subject by its DID, or as it was typed with the reason why it has none.
+pub type Named = Result<String, (String, Fault)>;
+
+/// Fetches the given accounts, or records in them, whether they are stored or not.
+pub async fn named(context: &Arc<Context>, media: &MediaSettings, typed: Vec<(Actor, String)>) -> Result<Vec<Named>> {
+    let name = |(actor, path): (Actor, String)| async move {
+        let subject = |actor: &str| if path.is_empty() { actor.to_owned() } else { format!("at://{actor}{path}") };
+        match actor {
+            Actor::Did(did) => Ok(subject(did.as_str())),
+            Actor::Handle(handle) => match context.net.did_of(&handle, Urgency::Now).await {
+                Ok(did) => Ok(subject(did.as_str())),
+                Err(fault) => Err((subject(handle.as_str()), fault)),
+            },
+        }
+    };
+    let names = stream::iter(typed).map(name).buffered(HANDLES_AT_ONCE).collect::<Vec<Named>>();
+    let names = context.job.stop.run_until_cancelled(names).await.unwrap_or_default();
+    let subjects: Vec<String> = names.iter().flatten().cloned().collect();
+    let enqueue = move |db: &duckdb::Connection| {
+        let at = Time::now();
+        subjects::enqueue(
+            db,
+            subjects.iter().map(|subject| Wish { subject, cid: None, at, priority: Priority::Requested }),
+            at,
+        )
+        .map(drop)
+    };
+    work_off(context, media, Scope::Requested, enqueue).await?;
+    Ok(names)
+}
+
+/// Fetches all that is pending or has failed. A capture that is `running` on the same queues does the work itself.
+pub async fn everything(context: &Arc<Context>, media: &MediaSettings, running: Weak<Lanes>) -> Result<()> {
+    let release = |db: &duckdb::Connection| queue::release_retries(db, END_OF_TIME);
+    if running.strong_count() == 0 {
+        return work_off(context, media, Scope::Queued, move |db| release(db).map(drop)).await;
+    }
+    let released = context.store.write(Turn::InOrder, 0, release).await?;
+    running.upgrade().into_iter().zip([released]).for_each(|(lanes, released)| lanes.add(released));
+    context.job.until(|| running.upgrade().is_none_or(|lanes| lanes.is_idle())).await;
+    if running.strong_count() == 0 && !context.job.stop.is_cancelled() {
+        work_off(context, media, Scope::Queued, |_| Ok(())).await?;
+    }
+    Ok(())
+}
+
+async fn work_off(
+    context: &Arc<Context>,
+    media: &MediaSettings,
+    scope: Scope,
+    enqueue: impl FnMut(&duckdb::Connection) -> Result<()> + Send + 'static,
+) -> Result<()> {
+    let Some(storage) = Hydrator::prepare(context, media).await? else { return Ok(()) };
+    context.store.write(Turn::Next, 0, enqueue).await?;
+    let purger = Purger::start(context, media);
+    let running = Hydrator::start(context, media, storage, &purger, scope);
+    context.job.until(|| running.hydrator.lanes.is_idle()).await;
+    running.end().await;
+    context.job.stop.run_until_cancelled(purger.catch_up()).await.transpose().map(drop)
+}

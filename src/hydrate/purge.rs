@@ -1,0 +1,105 @@
+//! Removes stored media once its subject is taken down. Each pass works from the tables alone, so one that
+//! a crash cuts short is completed by the next.
+
+use crate::config::MediaSettings;
+use crate::job::Context;
+use crate::media::storage::Storage;
+use crate::store::{Turn, takedowns};
+use anyhow::Result;
+use futures_util::{StreamExt, stream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use tokio::sync::{Mutex, Notify};
+
+const REMOVALS_AT_ONCE: usize = 16;
+const AFTER_FAILURE: Duration = Duration::from_secs(10);
+
+pub struct Purger {
+    context: Arc<Context>,
+    media: MediaSettings,
+    changes: AtomicU64,
+    is_requested: AtomicBool,
+    wake: Notify,
+    passing: Mutex<()>,
+}
+
+impl Purger {
+    pub fn start(context: &Arc<Context>, media: &MediaSettings) -> Arc<Self> {
+        let purger = Arc::new(Self {
+            context: Arc::clone(context),
+            media: media.clone(),
+            changes: AtomicU64::new(0),
+            is_requested: AtomicBool::new(true),
+            wake: Notify::new(),
+            passing: Mutex::new(()),
+        });
+        context.job.spawn(Arc::clone(&purger).run());
+        purger
+    }
+
+    /// How often the takedowns have changed.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
+    }
+
+    pub fn note_change(&self) {
+        self.changes.fetch_add(1, SeqCst);
+        self.request();
+    }
+
+    pub fn request(&self) {
+        self.is_requested.store(true, SeqCst);
+        self.wake.notify_one();
+    }
+
+    async fn run(self: Arc<Self>) -> Result<()> {
+        loop {
+            let started = Instant::now();
+            if self.catch_up().await? {
+                // A pass scans the blob tables, so it gets a tenth of the time at most.
+                tokio::time::sleep(started.elapsed() * 9).await;
+                self.wake.notified().await;
+            } else {
+                tokio::time::sleep(AFTER_FAILURE).await;
+            }
+        }
+    }
+
+    /// Does the removals that are owed, and says whether all of them worked.
+    pub async fn catch_up(&self) -> Result<bool> {
+        let _passing = self.passing.lock().await;
+        if !self.is_requested.swap(false, SeqCst) || self.media.keep_taken_down {
+            return Ok(true);
+        }
+        loop {
+            let owed = self.context.store.read(takedowns::to_remove).await?;
+            let count = owed.len();
+            let removals =
+                stream::iter(owed).map(|(cid, path)| self.remove(cid, path)).buffer_unordered(REMOVALS_AT_ONCE);
+            let removed: Vec<String> = removals.filter_map(std::future::ready).collect().await;
+            if removed.is_empty() {
+                self.is_requested.fetch_or(count > 0, SeqCst);
+                return Ok(count == 0);
+            }
+            self.context.job.log.info(format_args!("removed {} stored blobs of taken-down subjects", removed.len()));
+            self.context.store.write(Turn::InOrder, 0, move |db| takedowns::mark_removed(db, &removed)).await?;
+        }
+    }
+
+    async fn remove(&self, cid: String, path: String) -> Option<String> {
+        // The table may have been edited, and nothing but a blob is ours to delete.
+        let is_blob = !cid.is_empty() && path.rsplit(['/', '\\']).next().is_some_and(|name| name.starts_with(&cid));
+        let outcome = if is_blob {
+            Storage::remove(&path, &self.media.s3).await
+        } else {
+            Err(anyhow::anyhow!("it is not named by its CID"))
+        };
+        outcome
+            .map_err(|why| {
+                self.context.job.note(format!("the taken-down blob at {path} could not be removed: {why:#}"))
+            })
+            .ok()?;
+        Some(path)
+    }
+}

@@ -1,0 +1,73 @@
+//! Fetches one subject.
+
+use super::lanes::Seat;
+use super::{Hydrator, Setback, urgency_of};
+use crate::atproto::datetime::Time;
+use crate::atproto::subject::{PROFILE, Subject};
+use crate::atproto::syntax::{Actor, Did};
+use crate::net::Fault;
+use crate::store::content::{Content, SubjectOutcome};
+use crate::store::key_of;
+use crate::store::queue::{APPVIEW, Priority};
+use crate::store::subjects::SubjectRow;
+
+impl Hydrator {
+    pub(super) async fn fetch_subject(&self, mut row: SubjectRow, seat: &mut Seat) -> SubjectOutcome {
+        let started = Time::now();
+        let outcome = self.content_of(&row, seat).await;
+        self.move_on(&mut row.place, &row.subject, outcome.as_ref().err());
+        match &outcome {
+            Ok(_) => (row.state, row.reason, row.attempted_at) = ("ok".into(), None, Some(started)),
+            Err(Setback::Fault(fault)) => {
+                (row.state, row.reason, row.attempted_at) =
+                    (fault.state().into(), Some(fault.to_string()), Some(started))
+            }
+            Err(Setback::Parked(_)) => {}
+        }
+        SubjectOutcome { row, content: outcome.ok() }
+    }
+
+    async fn content_of(&self, row: &SubjectRow, seat: &mut Seat) -> Result<Content, Setback> {
+        let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
+        // The AppView may lag behind, and whoever asks again for a stored post wants to know how it stands now.
+        let is_refresh = row.place.priority == Priority::Requested && row.stored_cid_key.is_some();
+        if let Subject::Record { actor: Actor::Did(did), collection, .. } = &subject
+            && seat.lane().host == APPVIEW
+            && subject.is_post_by_did()
+            && !is_refresh
+            && let Some(post) = self.appview.post(&row.subject, urgency_of(seat)).await
+            && row.labeled_cid_key.is_none_or(|labeled| labeled == key_of(&post.cid))
+        {
+            return Ok(Content::of_record(&row.subject, did, collection, &post));
+        }
+        // Boxed, so that the thousands of tasks that the AppView answers stay small.
+        Box::pin(self.ask_pds(&row.subject, &subject, seat)).await
+    }
+
+    async fn ask_pds(&self, uri: &str, subject: &Subject<'_>, seat: &mut Seat) -> Result<Content, Setback> {
+        let (net, urgency) = (&self.context.net, urgency_of(seat));
+        let did = match subject.actor() {
+            Actor::Did(did) => did.clone(),
+            Actor::Handle(handle) => net.did_of(handle, urgency).await?,
+        };
+        self.route(&did, seat).await?;
+        Ok(match subject {
+            Subject::Record { collection, rkey, .. } => {
+                Content::of_record(uri, &did, collection, &net.record(&did, collection, rkey, urgency).await?)
+            }
+            Subject::Account(_) => self.account(&did, seat).await?,
+        })
+    }
+
+    async fn account(&self, did: &Did, seat: &Seat) -> Result<Content, Fault> {
+        let (net, urgency) = (&self.context.net, urgency_of(seat));
+        let record = match net.record(did, PROFILE, "self", urgency).await {
+            Ok(record) => Some(record),
+            Err(Fault::NotFound(_)) => None,
+            Err(fault) => return Err(fault),
+        };
+        let document = net.resolve(did, urgency).await?;
+        let verified = net.is_handle_verified(did, &document, urgency).await;
+        Ok(Content::of_account(did, document.handle.as_ref(), verified, record.as_ref()))
+    }
+}

@@ -1,0 +1,27 @@
+//! skywatch: a DuckDB extension that follows Bluesky labelers and keeps what they label.
+//!
+//! The modules that parse strangers' input are public for the sake of tests and fuzzing.
+
+pub mod atproto;
+mod capture;
+pub mod config;
+mod functions;
+mod host;
+mod hydrate;
+mod job;
+pub mod log;
+pub mod media;
+pub mod net;
+mod store;
+mod threads;
+
+use std::sync::Arc;
+
+/// Runs on `LOAD`, once for each DuckDB instance, and returns the table functions to register. It writes nothing.
+fn load(connection: duckdb::Connection) -> anyhow::Result<Vec<host::definition::Definition>> {
+    let instance = Arc::new(functions::Instance::new(&connection)?);
+    functions::hashes::register(&connection)?;
+    let table_functions = functions::table_functions(&instance);
+    Arc::clone(&instance.lifetime).watch(connection, Arc::clone(&instance.pool), instance)?;
+    Ok(table_functions)
+}

@@ -1,0 +1,77 @@
+//! Image hashes and blob storage.
+
+mod decode;
+pub mod hamming;
+mod pdq;
+mod phash;
+pub mod storage;
+
+pub use decode::{NOT_AN_IMAGE, looks_like_image};
+
+use anyhow::Result;
+use decode::{Pixel, PixelSink};
+use image_hasher::{BitOrder, HashAlg, HasherConfig};
+
+/// PDQ hashes of a lower quality are noise.
+pub const MIN_PDQ_QUALITY: i32 = 50;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ImageHashes {
+    pub phash: String,
+    pub pdq: String,
+    pub pdq_quality: i32,
+    pub ahash: String,
+    pub width: i32,
+    pub height: i32,
+}
+
+struct Both {
+    luma: phash::Luma,
+    pdq: pdq::Pdq,
+}
+
+impl PixelSink for Both {
+    fn new(width: usize, height: usize) -> Self {
+        Self { luma: PixelSink::new(width, height), pdq: PixelSink::new(width, height) }
+    }
+
+    fn rows(&mut self, pixels: &[Pixel]) {
+        self.luma.rows(pixels);
+        self.pdq.rows(pixels);
+    }
+}
+
+/// Every hash, from one decode.
+pub fn hash_image(bytes: &[u8]) -> Result<ImageHashes> {
+    let Both { luma, pdq } = decode::decode(bytes)?;
+    let (width, height) = (luma.width as i32, luma.height as i32);
+    let reduced = luma.reduce();
+    let (pdq, pdq_quality) = pdq.finish();
+    Ok(ImageHashes {
+        phash: phash::of_reduced(&reduced),
+        pdq,
+        pdq_quality,
+        ahash: ahash_of_reduced(reduced),
+        width,
+        height,
+    })
+}
+
+pub fn phash(bytes: &[u8]) -> Result<String> {
+    Ok(phash::of_reduced(&decode::decode::<phash::Luma>(bytes)?.reduce()))
+}
+
+pub fn pdq(bytes: &[u8]) -> Result<String> {
+    Ok(decode::decode::<pdq::Pdq>(bytes)?.finish().0)
+}
+
+pub fn ahash(bytes: &[u8]) -> Result<String> {
+    Ok(ahash_of_reduced(decode::decode::<phash::Luma>(bytes)?.reduce()))
+}
+
+fn ahash_of_reduced(pixels: Vec<u8>) -> String {
+    let image = image::GrayImage::from_raw(phash::SIDE as u32, phash::SIDE as u32, pixels)
+        .expect("the reduced image is square");
+    let hasher = HasherConfig::new().hash_alg(HashAlg::Mean).bit_order(BitOrder::MsbFirst).to_hasher();
+    hex::encode(hasher.hash_image(&image).as_bytes())
+}

@@ -1,0 +1,133 @@
+//! The pHash of Python's `imagehash`: 8-bit luma, Lanczos to 32×32 in Pillow's fixed point, then the
+//! lowest 8×8 frequencies against their median.
+
+use super::decode::{Pixel, PixelSink};
+use multiversion::multiversion;
+use std::f64::consts::PI;
+
+pub const SIDE: usize = 32;
+const FREQUENCIES: usize = 8;
+const FRACTION_BITS: u32 = 22;
+const HALF: i32 = 1 << (FRACTION_BITS - 1);
+
+pub struct Luma {
+    pub width: usize,
+    pub height: usize,
+    pixels: Vec<u8>,
+}
+
+impl PixelSink for Luma {
+    fn new(width: usize, height: usize) -> Self {
+        Self { width, height, pixels: Vec::with_capacity(width * height) }
+    }
+
+    fn rows(&mut self, pixels: &[Pixel]) {
+        let start = self.pixels.len();
+        self.pixels.resize(start + pixels.len(), 0);
+        to_luma(pixels, &mut self.pixels[start..]);
+    }
+}
+
+impl Luma {
+    /// The image at 32×32. Each pass rounds to 8 bits, so their order matters.
+    pub fn reduce(self) -> Vec<u8> {
+        let Self { width, height, pixels } = self;
+        if height + SIDE > 2 * width {
+            reduce_width(&reduce_height(&pixels, width, &taps(height)), width, &taps(width))
+        } else {
+            reduce_height(&reduce_width(&pixels, width, &taps(width)), SIDE, &taps(height))
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn to_luma(pixels: &[Pixel], luma: &mut [u8]) {
+    for (pixel, luma) in pixels.iter().zip(luma) {
+        let pixel = u32::from_le_bytes(*pixel);
+        *luma =
+            (((pixel & 255) * 19_595 + (pixel >> 8 & 255) * 38_470 + (pixel >> 16 & 255) * 7_471 + 0x8000) >> 16) as u8;
+    }
+}
+
+/// The inputs that make one output sample.
+struct Taps {
+    first: usize,
+    weights: Vec<i32>,
+}
+
+fn taps(length: usize) -> Vec<Taps> {
+    let scale = length as f64 / SIDE as f64;
+    let stretch = scale.max(1.0);
+    let sinc = |x: f64| if x == 0.0 { 1.0 } else { (x * PI).sin() / (x * PI) };
+    let lanczos = |x: f64| if (-3.0..3.0).contains(&x) { sinc(x) * sinc(x / 3.0) } else { 0.0 };
+    let for_output = |output: usize| {
+        let center = (output as f64 + 0.5) * scale;
+        let first = (center - 3.0 * stretch + 0.5) as usize;
+        let end = ((center + 3.0 * stretch + 0.5) as usize).min(length);
+        let weights: Vec<f64> =
+            (first..end).map(|input| lanczos((input as f64 - center + 0.5) * (1.0 / stretch))).collect();
+        let total: f64 = weights.iter().sum();
+        Taps {
+            first,
+            weights: weights
+                .iter()
+                .map(|weight| (weight / total * f64::from(1 << FRACTION_BITS)).round() as i32)
+                .collect(),
+        }
+    };
+    (0..SIDE).map(for_output).collect()
+}
+
+fn to_sample(sum: i32) -> u8 {
+    (sum.wrapping_add(HALF) >> FRACTION_BITS).clamp(0, 255) as u8
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn reduce_width(pixels: &[u8], width: usize, taps: &[Taps]) -> Vec<u8> {
+    let mut reduced = Vec::with_capacity(pixels.len() / width * SIDE);
+    for row in pixels.chunks_exact(width) {
+        for Taps { first, weights } in taps {
+            let mut sum = 0;
+            for (&pixel, weight) in row[*first..].iter().zip(weights) {
+                sum += i32::from(pixel) * weight;
+            }
+            reduced.push(to_sample(sum));
+        }
+    }
+    reduced
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn reduce_height(pixels: &[u8], width: usize, taps: &[Taps]) -> Vec<u8> {
+    let mut reduced = Vec::with_capacity(width * SIDE);
+    for Taps { first, weights } in taps {
+        let mut sums = vec![0; width];
+        for (row, weight) in pixels.chunks_exact(width).skip(*first).zip(weights) {
+            for (sum, &pixel) in sums.iter_mut().zip(row) {
+                *sum += i32::from(pixel) * weight;
+            }
+        }
+        reduced.extend(sums.into_iter().map(to_sample));
+    }
+    reduced
+}
+
+pub fn of_reduced(pixels: &[u8]) -> String {
+    let basis: [[f64; SIDE]; FREQUENCIES] = std::array::from_fn(|k| {
+        std::array::from_fn(|n| 2.0 * (PI * (k * (2 * n + 1)) as f64 / (2 * SIDE) as f64).cos())
+    });
+    let mut spectrum = Vec::with_capacity(FREQUENCIES * FREQUENCIES);
+    for down in &basis {
+        let columns: [f64; SIDE] =
+            std::array::from_fn(|x| (0..SIDE).map(|y| down[y] * f64::from(pixels[y * SIDE + x])).sum());
+        for across in &basis {
+            let value: f64 = across.iter().zip(columns).map(|(weight, column)| weight * column).sum();
+            // A flat image has exact zeros in the reference, and rounding noise here.
+            spectrum.push(if value.abs() < 1e-6 { 0.0 } else { value });
+        }
+    }
+    let mut sorted = spectrum.clone();
+    sorted.sort_by(f64::total_cmp);
+    let median = (sorted[31] + sorted[32]) / 2.0;
+    format!("{:016x}", spectrum.iter().fold(0u64, |bits, value| bits << 1 | u64::from(*value > median)))
+}

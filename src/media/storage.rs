@@ -1,0 +1,194 @@
+//! Where kept blobs go: a local folder or S3, one object per CID.
+
+use crate::atproto::cid::Cid;
+use crate::config::{MediaSettings, S3Settings};
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
+use object_store::aws::AmazonS3Builder;
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::{ClientOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutPayloadMut, RetryConfig};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The smallest part that S3 takes.
+const PART_BYTES: usize = 5 << 20;
+
+#[derive(Clone)]
+pub struct Storage {
+    objects: Arc<dyn ObjectStore>,
+    prefix: Path,
+    /// What `storage_path` starts with.
+    location: String,
+    secrets: Vec<String>,
+}
+
+impl Storage {
+    /// Opens the configured storage, and proves that it can be written.
+    pub async fn open(settings: &MediaSettings) -> Result<Self> {
+        let (storage, hint) = if settings.use_s3 {
+            let bucket = settings.s3.bucket.as_deref().context("BLOB_STORAGE_TYPE is s3 but S3_BUCKET is not set")?;
+            (
+                Self::s3(bucket, &settings.s3)?,
+                "S3_BUCKET, S3_REGION, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+            )
+        } else {
+            let folder = &settings.folder;
+            std::fs::create_dir_all(folder)
+                .with_context(|| format!("cannot create BLOB_STORAGE_PATH {}", folder.display()))?;
+            (Self::local(folder)?, "BLOB_STORAGE_PATH")
+        };
+        let probe = storage.prefix.clone().join(format!(".skywatch-probe-{:016x}", fastrand::u64(..)));
+        let write_and_delete = async {
+            storage.objects.put(&probe, Bytes::new().into()).await?;
+            storage.objects.delete(&probe).await
+        };
+        let outcome =
+            tokio::time::timeout(Duration::from_secs(10), write_and_delete).await.context("no answer in 10 seconds");
+        outcome
+            .and_then(|written| written.map_err(|why| storage.explain(why)))
+            .with_context(|| format!("cannot write to {} (check {hint})", storage.location))?;
+        Ok(storage)
+    }
+
+    fn local(folder: &std::path::Path) -> Result<Self> {
+        let objects = LocalFileSystem::new_with_prefix(folder)?.with_fsync(true);
+        let location = std::path::absolute(folder)?.to_string_lossy().trim_end_matches('/').to_owned();
+        Ok(Self { objects: Arc::new(objects), prefix: Path::default(), location, secrets: Vec::new() })
+    }
+
+    fn s3(place: &str, settings: &S3Settings) -> Result<Self> {
+        crate::net::install_tls_provider();
+        // Without keys, the client would ask the cloud's metadata address for some.
+        let (Some(key_id), Some(key)) = (&settings.access_key_id, &settings.secret_access_key) else {
+            bail!("S3 storage needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, in the environment or .env");
+        };
+        let secrets: Vec<String> = [Some(key_id), Some(key), settings.session_token.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(|secret| secret.expose().to_owned())
+            .collect();
+        let place = place.trim_start_matches("s3://").trim_end_matches('/');
+        let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
+        // The client panics on what cannot go into a URL or a header.
+        let is_name = |name: &str| {
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+        };
+        if !is_name(bucket) || !is_name(&settings.region) {
+            bail!("S3_BUCKET and S3_REGION may hold only letters, digits, dots, hyphens and underscores");
+        }
+        if !secrets.iter().all(|secret| secret.bytes().all(|byte| byte.is_ascii_graphic())) {
+            bail!(
+                "AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY or AWS_SESSION_TOKEN holds a space or a character that is not ASCII"
+            );
+        }
+        let mut builder = AmazonS3Builder::new()
+            .with_bucket_name(bucket)
+            .with_region(&settings.region)
+            .with_access_key_id(key_id.expose())
+            .with_secret_access_key(key.expose())
+            .with_disable_bulk_delete(true)
+            .with_client_options(ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(120)))
+            // The work queue retries for days; this only smooths over a hiccup.
+            .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() });
+        if let Some(endpoint) = &settings.endpoint {
+            builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/'));
+        }
+        if let Some(token) = &settings.session_token {
+            builder = builder.with_token(token.expose());
+        }
+        Ok(Self {
+            objects: Arc::new(builder.build()?),
+            prefix: Path::parse(prefix)?,
+            location: format!("s3://{place}"),
+            secrets,
+        })
+    }
+
+    /// S3's error pages quote the key's id and the token.
+    fn explain(&self, error: object_store::Error) -> anyhow::Error {
+        let text = self.secrets.iter().fold(error.to_string(), |text, secret| text.replace(secret, "<secret>"));
+        anyhow!("{}", text.split("<AWSAccessKeyId>").next().unwrap_or_default().chars().take(500).collect::<String>())
+    }
+
+    pub fn path_of(&self, cid: &Cid) -> String {
+        format!("{}/{cid}", self.location)
+    }
+
+    pub fn upload(&self, cid: &Cid) -> Upload {
+        Upload {
+            storage: self.clone(),
+            key: self.prefix.clone().join(cid.to_string()),
+            held: PutPayloadMut::new(),
+            parts: None,
+        }
+    }
+
+    /// Removes the object at a `storage_path`, wherever an earlier run put it. One that is gone already is no error.
+    pub async fn remove(path: &str, s3: &S3Settings) -> Result<()> {
+        let (place, name) = path.rsplit_once('/').unwrap_or((".", path));
+        let storage = match place {
+            _ if place.starts_with("s3://") => Self::s3(place, s3)?,
+            _ if std::path::Path::new(place).exists() => Self::local(place.as_ref())?,
+            _ => return Ok(()),
+        };
+        match storage.objects.delete(&storage.prefix.clone().join(name)).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(why) => Err(storage.explain(why)),
+        }
+    }
+}
+
+/// An object on its way to storage, holding one part at most. It appears there only on `finish`.
+pub struct Upload {
+    storage: Storage,
+    key: Path,
+    held: PutPayloadMut,
+    parts: Option<Box<dyn MultipartUpload>>,
+}
+
+impl Upload {
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        // Some stores want every part but the last to be of one size.
+        while let Some((head, rest)) = bytes.split_at_checked(PART_BYTES - self.held.content_length()) {
+            self.held.extend_from_slice(head);
+            self.send_part().await.map_err(|why| self.storage.explain(why))?;
+            bytes = rest;
+        }
+        self.held.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    async fn send_part(&mut self) -> object_store::Result<()> {
+        let parts = match &mut self.parts {
+            Some(parts) => parts,
+            None => self.parts.insert(self.storage.objects.put_multipart(&self.key).await?),
+        };
+        parts.put_part(std::mem::take(&mut self.held).freeze()).await
+    }
+
+    pub async fn finish(mut self) -> Result<()> {
+        self.complete().await.map_err(|why| self.storage.explain(why))
+    }
+
+    async fn complete(&mut self) -> object_store::Result<()> {
+        if self.parts.is_some() && !self.held.is_empty() {
+            self.send_part().await?;
+        }
+        match &mut self.parts {
+            Some(parts) => parts.complete().await?,
+            None => self.storage.objects.put(&self.key, std::mem::take(&mut self.held).freeze()).await?,
+        };
+        self.parts = None;
+        Ok(())
+    }
+}
+
+impl Drop for Upload {
+    /// S3 keeps, and charges for, the parts of an upload until it is aborted.
+    fn drop(&mut self) {
+        if let (Some(mut parts), Ok(runtime)) = (self.parts.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move { parts.abort().await });
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! How many requests one host will take, by our own count until its headers say otherwise.
+
+use crate::config::RateLimit;
+use reqwest::header::HeaderMap;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+/// No header can silence a host for longer.
+const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
+/// The backlog leaves this share of a budget for live labels.
+const RESERVED_ONE_IN: u32 = 20;
+/// Requests at a time to a host that has not yet had the chance to state its budget.
+const BEFORE_FIRST_ANSWER: u32 = 4;
+const AWAIT_ANSWER: Duration = Duration::from_millis(5);
+
+/// What a response says of the budget.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Stated {
+    pub limit: Option<u32>,
+    pub remaining: Option<u32>,
+    pub reset_in: Option<Duration>,
+    pub retry_after: Option<Duration>,
+}
+
+impl Stated {
+    pub fn read(headers: &HeaderMap, now: SystemTime) -> Self {
+        let text = |name: &str| headers.get(name)?.to_str().ok().map(str::trim);
+        let number =
+            |name: &str| text(name)?.split([',', ';']).next()?.parse::<f64>().ok().filter(|number| number.is_finite());
+        let date = |name: &str| Some(chrono::DateTime::parse_from_rfc2822(text(name)?).ok()?.timestamp() as f64);
+        let span = |seconds: f64| Duration::from_secs_f64(seconds.clamp(0.0, LONGEST_WAIT.as_secs_f64()));
+        // The server's clock counts, but it comes in whole seconds, so ours is better while they agree.
+        let ours = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let now = date("date").filter(|theirs| (theirs - ours).abs() > 2.0).unwrap_or(ours);
+        Self {
+            limit: number("ratelimit-limit").map(|limit| (limit as u32).max(1)),
+            remaining: number("ratelimit-remaining").map(|remaining| remaining as u32),
+            // A PDS gives the time, rounded down to a second; the IETF's draft gives the seconds left.
+            reset_in: number("ratelimit-reset").map(|reset| span(if reset > 1e9 { reset + 1.0 - now } else { reset })),
+            retry_after: number("retry-after").or_else(|| Some(date("retry-after")? - now)).map(span),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// The budget is spent, in the usual course of things.
+    Spent(Duration),
+    /// The host told us to stay away.
+    Banned(Duration),
+}
+
+struct Window {
+    limit: u32,
+    remaining: u32,
+    /// Unknown from a reset until the next answer.
+    resets: Option<Instant>,
+}
+
+pub struct Budget {
+    own: RateLimit,
+    sent: VecDeque<Instant>,
+    stated: Option<Window>,
+    banned_until: Option<Instant>,
+    in_flight: u32,
+    first_asked: Option<Instant>,
+    has_answered: bool,
+}
+
+impl Budget {
+    pub fn new(own: RateLimit) -> Self {
+        Self {
+            own,
+            sent: VecDeque::new(),
+            stated: None,
+            banned_until: None,
+            in_flight: 0,
+            first_asked: None,
+            has_answered: false,
+        }
+    }
+
+    /// Takes one request from the budget. Each success must be followed by `settle`.
+    pub fn spend(&mut self, urgent: bool, now: Instant) -> Result<(), Wait> {
+        if let Some(until) = self.banned_until.filter(|until| *until > now) {
+            return Err(Wait::Banned(until - now));
+        }
+        let is_new = !self.has_answered && now < *self.first_asked.get_or_insert(now) + Duration::from_secs(1);
+        if is_new && self.in_flight >= BEFORE_FIRST_ANSWER {
+            return Err(Wait::Spent(AWAIT_ANSWER));
+        }
+        let reserve = |limit: u32| if urgent { 0 } else { limit / RESERVED_ONE_IN };
+        if let Some(window) = &mut self.stated {
+            if window.resets.is_some_and(|resets| resets <= now) {
+                (window.remaining, window.resets) = (window.limit.saturating_sub(self.in_flight), None);
+            }
+            if window.remaining > reserve(window.limit) {
+                window.remaining -= 1;
+                self.in_flight += 1;
+                return Ok(());
+            }
+            match window.resets {
+                Some(resets) => return Err(Wait::Spent(resets - now)),
+                None if self.in_flight > 0 => return Err(Wait::Spent(AWAIT_ANSWER)),
+                // A whole window's answers came without headers.
+                None => self.stated = None,
+            }
+        }
+        while self.sent.front().is_some_and(|sent| *sent + self.own.window <= now) {
+            self.sent.pop_front();
+        }
+        let allowed = (self.own.requests - reserve(self.own.requests)) as usize;
+        if let Some(blocking) = self.sent.len().checked_sub(allowed) {
+            return Err(Wait::Spent(self.sent[blocking] + self.own.window - now));
+        }
+        self.sent.push_back(now);
+        self.in_flight += 1;
+        Ok(())
+    }
+
+    /// Ends a request, with what its answer said, if there was one.
+    pub fn settle(&mut self, answer: Option<&Stated>, now: Instant) {
+        self.in_flight -= 1;
+        self.has_answered |= answer.is_some();
+        if let Some(&Stated { limit, remaining: Some(remaining), reset_in: Some(reset_in), .. }) = answer {
+            let limit = limit.unwrap_or(remaining.saturating_add(1));
+            let mut remaining = remaining.saturating_sub(self.in_flight);
+            let mut resets = now + reset_in.max(Duration::from_millis(50));
+            // Answers overtake each other, so within one window the lowest count is the true one.
+            if let Some(Window { remaining: known, resets: Some(known_resets), .. }) =
+                self.stated.take_if(|known| known.limit == limit)
+                && resets < known_resets + Duration::from_millis(900)
+            {
+                (remaining, resets) = (remaining.min(known), resets.max(known_resets));
+            }
+            self.stated = Some(Window { limit, remaining, resets: Some(resets) });
+            self.sent.clear();
+        }
+    }
+
+    pub fn ban(&mut self, until: Instant) {
+        self.banned_until = self.banned_until.max(Some(until));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    fn burst(budget: &mut Budget, urgent: bool, now: Instant) -> usize {
+        let mut request = || budget.spend(urgent, now).map(|()| budget.settle(Some(&Stated::default()), now));
+        (0..1000).take_while(|_| request().is_ok()).count()
+    }
+
+    #[test]
+    fn the_own_budget_bursts_and_keeps_a_share_for_live_labels() {
+        let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
+        assert_eq!(burst(&mut budget, false, start), 95);
+        assert_eq!(burst(&mut budget, true, start), 5);
+        assert_eq!(budget.spend(true, start + MINUTE / 2), Err(Wait::Spent(MINUTE / 2)));
+        assert_eq!(burst(&mut budget, true, start + MINUTE), 100);
+    }
+
+    #[test]
+    fn headers_replace_the_own_budget() {
+        let (mut budget, start) = (Budget::new(RateLimit { requests: 1, window: MINUTE }), Instant::now());
+        budget.spend(true, start).unwrap();
+        budget.settle(
+            Some(&Stated { limit: Some(10), remaining: Some(3), reset_in: Some(MINUTE), retry_after: None }),
+            start,
+        );
+        assert_eq!(burst(&mut budget, true, start), 3);
+        assert_eq!(budget.spend(true, start + MINUTE), Ok(()));
+    }
+
+    #[test]
+    fn times_in_headers_follow_the_servers_clock() {
+        let mut headers = HeaderMap::new();
+        headers.insert("date", "Wed, 01 Oct 2025 12:00:00 GMT".parse().unwrap());
+        headers.insert("ratelimit-reset", "1759320030".parse().unwrap());
+        headers.insert("retry-after", "Wed, 01 Oct 2025 12:01:00 GMT".parse().unwrap());
+        let stated = Stated::read(&headers, SystemTime::now());
+        assert_eq!((stated.reset_in, stated.retry_after), (Some(Duration::from_secs(31)), Some(MINUTE)));
+    }
+}

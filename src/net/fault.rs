@@ -1,0 +1,55 @@
+//! Why something could not be had. "Does not exist" and "could not find out" are different faults.
+
+use crate::atproto::datetime::Time;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    AccountInactive(String),
+    #[error("{0}")]
+    Unsupported(String),
+    /// A guard or a limit of ours.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Failed(String),
+    #[error("{host} limits requests until {until}")]
+    Throttled { host: String, until: Time },
+    /// An HTTP error that the caller may know the meaning of. Otherwise it counts as a failure.
+    #[error("{host} answered HTTP {status}{detail}")]
+    Answered { host: String, status: u16, name: String, detail: String },
+}
+
+impl Fault {
+    /// The word for it in `hydration.state`.
+    pub fn state(&self) -> &'static str {
+        match self {
+            Self::NotFound(_) => "not_found",
+            Self::AccountInactive(_) => "account_inactive",
+            Self::Unsupported(_) => "unsupported",
+            Self::Refused(_) => "refused",
+            Self::Failed(_) | Self::Throttled { .. } | Self::Answered { .. } => "failed",
+        }
+    }
+
+    pub fn is_transient(&self) -> bool {
+        self.state() == "failed"
+    }
+
+    /// The XRPC error's name, if the server gave one.
+    pub fn name(&self) -> &str {
+        if let Self::Answered { name, .. } = self { name } else { "" }
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        if let Self::Answered { status, .. } = self { Some(*status) } else { None }
+    }
+}
+
+impl From<anyhow::Error> for Fault {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Failed(format!("{error:#}"))
+    }
+}

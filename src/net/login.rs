@@ -1,0 +1,127 @@
+//! The optional login. Its token goes to the PDS that issued it, and nowhere else.
+
+use super::hosts::{Purpose, Urgency};
+use super::http::{Download, Http, Request, origin_of, xrpc_url};
+use super::{Fault, Net};
+use crate::config::{Credentials, NetSettings};
+use crate::log::Log;
+use anyhow::{Result, bail};
+use serde::Deserialize;
+use std::time::{Duration, Instant};
+use tokio::sync::Mutex;
+use url::Url;
+
+/// A PDS allows 300 logins a day.
+const BETWEEN_FAILED_LOGINS: Duration = Duration::from_secs(600);
+
+pub struct Login {
+    pds: Url,
+    credentials: Credentials,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    session: Option<Session>,
+    failed_at: Option<Instant>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Session {
+    access_jwt: String,
+    refresh_jwt: String,
+}
+
+impl Login {
+    pub fn new(settings: &NetSettings) -> Option<Self> {
+        Some(Self { pds: settings.pds.clone(), credentials: settings.login.clone()?, state: Mutex::default() })
+    }
+
+    pub fn is_for(&self, settings: &NetSettings) -> bool {
+        self.pds == settings.pds && settings.login.as_ref() == Some(&self.credentials)
+    }
+
+    async fn call(&self, http: &Http, method: &str, token: Option<&str>, body: String) -> Result<Session, Fault> {
+        let request = Request {
+            token,
+            post: Some(body),
+            ..Request::get(xrpc_url(&self.pds, method, []), Purpose::Directory, Urgency::Now)
+        };
+        http.send(request)
+            .await?
+            .json(1 << 20)
+            .await
+            .map_err(|_| Fault::Failed("the PDS's answer holds no session".into()))
+    }
+
+    async fn create(&self, http: &Http) -> Result<Session, Fault> {
+        let body = serde_json::json!({ "identifier": self.credentials.identifier, "password": self.credentials.password.expose() });
+        self.call(http, "com.atproto.server.createSession", None, body.to_string()).await
+    }
+
+    /// The access token, renewed first if it is the `rejected` one. Without one, requests go out anonymously.
+    async fn token(&self, http: &Http, rejected: Option<&str>) -> Option<String> {
+        let mut state = self.state.lock().await;
+        if let Some(stale) = state.session.take_if(|session| Some(session.access_jwt.as_str()) == rejected) {
+            state.session = self
+                .call(http, "com.atproto.server.refreshSession", Some(&stale.refresh_jwt), String::new())
+                .await
+                .ok();
+        }
+        if state.session.is_none() && state.failed_at.is_none_or(|at| at.elapsed() > BETWEEN_FAILED_LOGINS) {
+            state.session = self.create(http).await.ok();
+            state.failed_at = state.session.is_none().then(Instant::now);
+        }
+        state.session.as_ref().map(|session| session.access_jwt.clone())
+    }
+}
+
+impl Net {
+    /// Logs in, if that is configured and not yet done. Only a refusal is an error: public content needs no login.
+    pub async fn log_in(&self, log: Log) -> Result<()> {
+        let Some(login) = &self.login else { return Ok(()) };
+        let mut state = login.state.lock().await;
+        if state.session.is_some() {
+            return Ok(());
+        }
+        let attempt = tokio::time::timeout(Duration::from_secs(4), login.create(&self.http)).await;
+        let (host, who) = (origin_of(&login.pds), &login.credentials.identifier);
+        match attempt.unwrap_or_else(|_| Err(Fault::Failed("it timed out".into()))) {
+            Ok(session) => state.session = Some(session),
+            Err(fault) => {
+                let why = fault.to_string().replace(login.credentials.password.expose(), "<secret>");
+                if matches!(fault.status(), Some(400 | 401)) {
+                    bail!(
+                        "the login as {who} was refused ({why}); check BSKY_HANDLE, BSKY_PASSWORD and PDS, or unset the first two: public content needs no login"
+                    );
+                }
+                state.failed_at = Some(Instant::now());
+                log.warn(format_args!("cannot log in at {host} ({why}); going on without a login"));
+            }
+        }
+        Ok(())
+    }
+
+    /// A GET, with the login's token if the host is the one that issued it.
+    pub(super) async fn get(&self, url: Url, purpose: Purpose, urgency: Urgency) -> Result<Download, Fault> {
+        let login = self.login.as_ref().filter(|login| login.pds.origin() == url.origin());
+        let mut token = if let Some(login) = login { login.token(&self.http, None).await } else { None };
+        for is_last_try in [false, true] {
+            let (Some(login), Some(current)) = (login, &token) else { break };
+            match self.http.send(Request { token: Some(current), ..Request::get(url.clone(), purpose, urgency) }).await
+            {
+                Err(fault)
+                    if matches!(fault.name(), "ExpiredToken" | "InvalidToken") || fault.status() == Some(401) =>
+                {
+                    token = if is_last_try { None } else { login.token(&self.http, Some(current)).await };
+                }
+                Err(Fault::Answered { host, status, name, detail }) => {
+                    return Err(Fault::Answered { host, status, name, detail: detail.replace(current, "<secret>") });
+                }
+                outcome => return outcome,
+            }
+        }
+        self.http.send(Request::get(url, purpose, urgency)).await
+    }
+}

@@ -1,0 +1,73 @@
+//! Talking to strangers' servers: HTTP and WebSocket clients, rate limits, identity and the address guard.
+
+mod budget;
+mod fault;
+pub mod guard;
+mod handles;
+mod hosts;
+mod http;
+mod identity;
+mod login;
+mod repo;
+pub mod retry;
+pub mod stream;
+pub mod truncate;
+
+pub use fault::Fault;
+pub use hosts::Urgency;
+pub use http::{Download, origin_of};
+pub use repo::MAX_POSTS_PER_REQUEST;
+
+use crate::config::{NetSettings, RateLimit};
+use crate::threads::lock;
+use anyhow::Result;
+use std::sync::{Arc, Mutex};
+use url::Url;
+
+/// What outlasts a job: the budgets spent at each host, and the login.
+#[derive(Default)]
+pub struct Standing {
+    hosts: Mutex<Option<(RateLimit, Arc<hosts::Hosts>)>>,
+    login: Mutex<Option<Arc<login::Login>>>,
+}
+
+/// One job's way to the network.
+pub struct Net {
+    pub settings: NetSettings,
+    http: http::Http,
+    login: Option<Arc<login::Login>>,
+    identities: identity::Identities,
+    dns: std::sync::OnceLock<Result<hickory_resolver::TokioResolver, String>>,
+}
+
+impl Net {
+    /// `named` are URLs that the user gave, beside those in the settings. The guard lets their origins through.
+    pub fn new(settings: &NetSettings, named: &[Url], standing: &Standing) -> Result<Self> {
+        let mut hosts = lock(&standing.hosts);
+        hosts.take_if(|(limit, _)| *limit != settings.rate_limit);
+        let (_, hosts) =
+            hosts.get_or_insert_with(|| (settings.rate_limit, Arc::new(hosts::Hosts::new(settings.rate_limit))));
+
+        let mut login = lock(&standing.login);
+        if !login.as_ref().is_some_and(|login| login.is_for(settings)) {
+            *login = login::Login::new(settings).map(Arc::new);
+        }
+
+        let configured =
+            [&settings.pds, &settings.plc].into_iter().chain(&settings.appview).chain(&settings.handle_resolver);
+        let guard = guard::Guard::new(settings.allow_private_hosts, configured.chain(named));
+        Ok(Self {
+            settings: settings.clone(),
+            http: http::Http::new(guard, Arc::clone(hosts), settings.request_timeout)?,
+            login: login.clone(),
+            identities: identity::Identities::default(),
+            dns: std::sync::OnceLock::new(),
+        })
+    }
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with nothing more than a C compiler")]
+pub fn install_tls_provider() {
+    // It fails only when it has been done already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}

@@ -1,0 +1,146 @@
+//! Fetches records and blobs, and works out what a PDS's refusals mean.
+
+use super::hosts::{Purpose, Urgency};
+use super::http::{Download, xrpc_url};
+use super::identity::pds_in;
+use super::{Fault, Net};
+use crate::atproto::cid::Cid;
+use crate::atproto::frame::describe_notice;
+use crate::atproto::record::{MAX_RECORD_BYTES, Record, RecordFault};
+use crate::atproto::syntax::Did;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use std::collections::HashMap;
+use std::time::Duration;
+use url::Url;
+
+pub const MAX_POSTS_PER_REQUEST: usize = 25;
+const MAX_POSTS_BYTES: usize = 16 << 20;
+/// An account that seems gone from its PDS may have moved; a document older than this is fetched again to see.
+const MOVED_CHECK_AGE: Duration = Duration::from_secs(5);
+
+#[derive(Deserialize)]
+struct RecordAnswer {
+    cid: Option<String>,
+    value: Box<RawValue>,
+}
+
+#[derive(Deserialize)]
+struct PostsAnswer {
+    posts: Vec<Box<RawValue>>,
+}
+
+#[derive(Deserialize)]
+struct PostView {
+    uri: String,
+    cid: String,
+    record: Box<RawValue>,
+}
+
+impl Net {
+    /// The current version of a record, from its author's PDS.
+    pub async fn record(&self, did: &Did, collection: &str, rkey: &str, urgency: Urgency) -> Result<Record, Fault> {
+        let parameters = [("repo", did.as_str()), ("collection", collection), ("rkey", rkey)];
+        let answer = self.ask_pds(did, "com.atproto.repo.getRecord", &parameters, Purpose::Query, urgency).await?;
+        let RecordAnswer { cid, value } = answer.json(MAX_RECORD_BYTES + 4096).await?;
+        Record::checked(cid.as_deref(), value.get()).map_err(|fault| match fault {
+            RecordFault::OverLimit(why) => Fault::Refused(why.0),
+            RecordFault::Corrupt(why) => Fault::Failed(why.0),
+        })
+    }
+
+    pub async fn blob(&self, did: &Did, cid: &Cid, urgency: Urgency) -> Result<Download, Fault> {
+        let cid = cid.to_string();
+        self.ask_pds(
+            did,
+            "com.atproto.sync.getBlob",
+            &[("did", did.as_str()), ("cid", &cid)],
+            Purpose::Download,
+            urgency,
+        )
+        .await
+    }
+
+    /// By URI, those of the posts that the AppView shows and that match their CID.
+    pub async fn posts(
+        &self,
+        appview: &Url,
+        uris: &[&str],
+        urgency: Urgency,
+    ) -> Result<HashMap<String, Record>, Fault> {
+        let url = xrpc_url(appview, "app.bsky.feed.getPosts", uris.iter().map(|uri| ("uris", *uri)));
+        let PostsAnswer { posts } = self.get(url, Purpose::Query, urgency).await?.json(MAX_POSTS_BYTES).await?;
+        let views = posts
+            .iter()
+            .take(MAX_POSTS_PER_REQUEST)
+            .filter_map(|view| serde_json::from_str::<PostView>(view.get()).ok());
+        Ok(views
+            .filter_map(|view| Some((view.uri, Record::checked(Some(&view.cid), view.record.get()).ok()?)))
+            .collect())
+    }
+
+    async fn ask_pds(
+        &self,
+        did: &Did,
+        method: &str,
+        parameters: &[(&str, &str)],
+        purpose: Purpose,
+        urgency: Urgency,
+    ) -> Result<Download, Fault> {
+        let ask =
+            async |pds: &Url| match self.get(xrpc_url(pds, method, parameters.iter().copied()), purpose, urgency).await
+            {
+                Ok(answer) => Ok(answer),
+                Err(fault) => Err(self.explain(pds, did, fault, urgency).await),
+            };
+        let pds = self.pds_of(did, urgency).await?;
+        match ask(&pds).await {
+            Err(fault @ (Fault::AccountInactive(_) | Fault::Failed(_) | Fault::Answered { .. })) => {
+                match self.resolve_within(did, MOVED_CHECK_AGE, urgency).await.and_then(|document| pds_in(&document)) {
+                    Ok(moved) if moved != pds => ask(&moved).await,
+                    _ => Err(fault),
+                }
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn explain(&self, pds: &Url, did: &Did, fault: Fault, urgency: Urgency) -> Fault {
+        let Fault::Answered { status: 400 | 404, name, detail, .. } = &fault else { return fault };
+        match name.as_str() {
+            "RecordNotFound" => Fault::NotFound("the PDS has no such record: it was deleted or taken down".into()),
+            name if name == "BlobNotFound" || detail.contains("Blob not found") => {
+                Fault::NotFound("the PDS has no such blob: it was deleted or taken down".into())
+            }
+            "InvalidRequest" => self.inactivity(pds, did, urgency).await.unwrap_or(fault),
+            name => inactive_by_error(name).unwrap_or(fault),
+        }
+    }
+
+    /// Why the account is not active, if the PDS says that it is not.
+    async fn inactivity(&self, pds: &Url, did: &Did, urgency: Urgency) -> Option<Fault> {
+        let url = xrpc_url(pds, "com.atproto.sync.getRepoStatus", [("did", did.as_str())]);
+        match self.get(url, Purpose::Query, urgency).await {
+            Ok(answer) => {
+                let status: serde_json::Value = answer.json(16 << 10).await.ok()?;
+                let word = describe_notice(status["status"].as_str().unwrap_or("inactive"), None);
+                (status["active"] == false).then(|| inactive(&word))
+            }
+            Err(fault) => inactive_by_error(fault.name()),
+        }
+    }
+}
+
+fn inactive_by_error(name: &str) -> Option<Fault> {
+    Some(inactive(match name {
+        "RepoDeactivated" => "deactivated",
+        "RepoTakendown" => "takendown",
+        "RepoSuspended" => "suspended",
+        "RepoNotFound" => "deleted",
+        _ => return None,
+    }))
+}
+
+fn inactive(status: &str) -> Fault {
+    Fault::AccountInactive(format!("the account is {status}"))
+}

@@ -1,0 +1,230 @@
+//! Stores each label once, with the work that it implies.
+
+use super::append::Append;
+use super::queue::{Priority, Queued};
+use super::sql::{among, near, rows, timestamp};
+use super::subjects::{self, Wish};
+use super::{signature_checks, takedowns};
+use crate::atproto::datetime::Time;
+use crate::atproto::label::{Label, SigStatus};
+use anyhow::Result;
+use duckdb::Connection;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+#[derive(Debug, Clone)]
+pub struct Incoming {
+    pub label: Label,
+    pub seq: Option<i64>,
+    pub status: SigStatus,
+    /// The status may change once the labeler's keys have been looked up.
+    pub is_provisional: bool,
+    /// False for a takedown that the user's filter leaves out.
+    pub is_wanted: bool,
+    pub priority: Priority,
+}
+
+#[derive(Debug, Default)]
+pub struct Stored {
+    pub new: usize,
+    pub queued: Queued,
+    pub has_takedowns: bool,
+    pub has_checks: bool,
+}
+
+/// A stored label that may have to take another signature or status.
+struct Doubtful {
+    row: i64,
+    id: i64,
+    status: SigStatus,
+    sig: Option<Vec<u8>>,
+    seq: Option<i64>,
+    received_at: Option<Time>,
+}
+
+/// `fetched_since` is when this job began: what it has fetched since, an older label does not make it fetch again.
+pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Result<Stored> {
+    let (mut new, mut checks) = distinct(incoming.iter().filter(|item| item.is_wanted));
+    let known = find_known(db, &new)?;
+    let mut doubted = HashMap::new();
+    new.retain(|item| match known.get(&item.label.fingerprint) {
+        Some(&(row, status)) => {
+            let brings_news = item.is_provisional || (item.status != status && item.status != SigStatus::Unchecked);
+            if status != SigStatus::Valid && brings_news {
+                doubted.insert(row, *item);
+            }
+            false
+        }
+        None => true,
+    });
+
+    let mut revived = Vec::new();
+    let mut replaced = Vec::new();
+    for old in load_doubtful(db, &doubted)? {
+        let item = doubted[&old.row];
+        if item.is_provisional && old.sig != item.label.sig {
+            checks.push(item);
+        }
+        if supersedes(item, &old) {
+            revived.extend((old.status == SigStatus::Invalid).then_some(item));
+            checks.extend((item.is_provisional && old.sig == item.label.sig).then_some(item));
+            replaced.push((item, old));
+        }
+    }
+    replace(db, &replaced)?;
+
+    let now = Time::now();
+    label_columns(Append::new(new.iter().copied()), |item| item)
+        .column("seq", |item| item.seq)
+        .column("received_at", |_| now)
+        .to(db, "labels")?;
+    checks.extend(
+        new.iter().copied().chain(incoming.iter().filter(|item| !item.is_wanted)).filter(|item| item.is_provisional),
+    );
+    signature_checks::append(db, &checks)?;
+
+    let trusted = new.iter().chain(&revived).filter(|item| item.status != SigStatus::Invalid);
+    let wishes = trusted.map(|item| Wish {
+        subject: &item.label.uri,
+        cid: item.label.cid.as_deref(),
+        at: item.label.cts,
+        priority: item.priority,
+    });
+    Ok(Stored {
+        new: new.len(),
+        queued: subjects::enqueue(db, wishes, fetched_since)?,
+        has_takedowns: takedowns::record(db, incoming)?,
+        has_checks: !checks.is_empty(),
+    })
+}
+
+/// One copy of each label, the most trusted; and the other copies whose signature may yet prove better.
+fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incoming>, Vec<&'a Incoming>) {
+    let (mut kept, mut rivals): (Vec<&Incoming>, Vec<&Incoming>) = Default::default();
+    let mut positions = HashMap::with_capacity(incoming.size_hint().1.unwrap_or(0));
+    for item in incoming {
+        match positions.entry(item.label.fingerprint) {
+            Entry::Vacant(vacant) => {
+                vacant.insert(kept.len());
+                kept.push(item);
+            }
+            Entry::Occupied(position) => {
+                let first = &mut kept[*position.get()];
+                if item.status == SigStatus::Valid && first.status != SigStatus::Valid {
+                    *first = item;
+                } else if item.is_provisional && item.label.sig != first.label.sig {
+                    rivals.push(item);
+                }
+            }
+        }
+    }
+    (kept, rivals)
+}
+
+/// The condition that a row lies within the labels' span of time, which lets the scan skip the rest of the table.
+pub(super) fn within_span(items: &[&Incoming]) -> String {
+    let times = || items.iter().map(|item| item.label.cts);
+    format!(
+        "cts BETWEEN {} AND {}",
+        timestamp(times().min().unwrap_or_default()),
+        timestamp(times().max().unwrap_or_default())
+    )
+}
+
+/// The `QUALIFY` condition that a label is the latest of its kind and still holds. `ties` orders equal times.
+pub(super) fn in_force(ties: &str) -> String {
+    let now = timestamp(Time::now());
+    format!(
+        "row_number() OVER (PARTITION BY src, uri, val ORDER BY cts DESC, {ties}) = 1 AND NOT neg AND (exp IS NULL OR exp > {now})"
+    )
+}
+
+/// The row and status of each stored label among `items`, by fingerprint.
+fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, (i64, SigStatus)>> {
+    if items.is_empty() {
+        return Ok(HashMap::new());
+    }
+    let span = within_span(items);
+    let sql = format!("SELECT count(fingerprint), count(*) FROM labels WHERE {span}");
+    let (fingerprinted, all): (usize, usize) = db.query_row(&sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
+    let place =
+        |row: &duckdb::Row| duckdb::Result::<_>::Ok((row.get(0)?, SigStatus::from_stored(row.get_ref(1)?.as_str()?)));
+    let mut known = HashMap::new();
+    if fingerprinted > 0 {
+        // Reading a span that holds little else is cheaper than sending the keys.
+        let is_tight = fingerprinted <= 2 * items.len();
+        let keys = if is_tight {
+            "fingerprint IS NOT NULL".into()
+        } else {
+            among("fingerprint", items.iter().map(|item| item.label.fingerprint))
+        };
+        let sql = format!("SELECT rowid, sig_status, fingerprint FROM labels WHERE {span} AND {keys}");
+        known.extend(rows(db, &sql, [], |row| Ok((row.get(2)?, place(row)?)))?);
+    }
+    if all > fingerprinted {
+        let times = among("epoch_us(cts)", items.iter().map(|item| item.label.cts.0));
+        let sql = format!(
+            "SELECT rowid, sig_status, src, uri, cid, val, neg, cts, exp FROM labels WHERE {span} AND fingerprint IS NULL AND {times}"
+        );
+        known.extend(rows(db, &sql, [], |row| {
+            let (src, uri, cid, val): (String, String, Option<String>, String) =
+                (row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?);
+            Ok((
+                Label::fingerprint_of(&src, &uri, cid.as_deref(), &val, row.get(6)?, row.get(7)?, row.get(8)?),
+                place(row)?,
+            ))
+        })?);
+    }
+    Ok(known)
+}
+
+fn load_doubtful(db: &Connection, doubted: &HashMap<i64, &Incoming>) -> Result<Vec<Doubtful>> {
+    let mut found = Vec::new();
+    for condition in near("rowid", doubted.keys().copied()) {
+        let sql = format!("SELECT rowid, id, sig_status, sig, seq, received_at FROM labels WHERE {condition}");
+        found.extend(rows(db, &sql, [], |row| {
+            let status = SigStatus::from_stored(row.get_ref(2)?.as_str()?);
+            Ok(Doubtful {
+                row: row.get(0)?,
+                id: row.get(1)?,
+                status,
+                sig: row.get(3)?,
+                seq: row.get(4)?,
+                received_at: row.get(5)?,
+            })
+        })?);
+    }
+    Ok(found)
+}
+
+/// A good signature always wins, so a forged copy cannot shut out the genuine label. Otherwise only
+/// a verdict on the very signature that was stored unchecked counts.
+fn supersedes(item: &Incoming, old: &Doubtful) -> bool {
+    item.status == SigStatus::Valid
+        || (old.status == SigStatus::Unchecked && item.status != old.status && old.sig == item.label.sig)
+}
+
+fn replace(db: &Connection, replaced: &[(&Incoming, Doubtful)]) -> Result<()> {
+    for condition in near("rowid", replaced.iter().map(|(_, old)| old.row)) {
+        db.execute_batch(&format!("DELETE FROM labels WHERE {condition}"))?;
+    }
+    label_columns(Append::new(replaced), |(item, _)| item)
+        .column("id", |(_, old)| old.id)
+        .column("seq", |(item, old)| old.seq.or(item.seq))
+        .column("received_at", |(_, old)| old.received_at)
+        .to(db, "labels")
+}
+
+fn label_columns<'a, R>(append: Append<'a, R>, item: impl Fn(&'a R) -> &'a Incoming) -> Append<'a, R> {
+    append
+        .column("uri", |row| item(row).label.uri.as_str())
+        .column("cid", |row| item(row).label.cid.as_deref())
+        .column("val", |row| item(row).label.val.as_str())
+        .column("neg", |row| item(row).label.neg)
+        .column("cts", |row| item(row).label.cts)
+        .column("exp", |row| item(row).label.exp)
+        .column("src", |row| item(row).label.src.as_str())
+        .column("sig", |row| item(row).label.sig.as_deref())
+        .column("sig_status", |row| item(row).status.as_str())
+        .column("fingerprint", |row| item(row).label.fingerprint)
+}

@@ -1,0 +1,31 @@
+//! The tables. Rows are appended, or deleted and appended: an `UPDATE` would stop every checkpoint
+//! for as long as a waiting call holds its transaction open.
+
+mod append;
+pub mod blob_queue;
+pub mod blobs;
+pub mod content;
+pub mod cursors;
+mod database;
+pub mod labelers;
+pub mod labels;
+mod legacy;
+pub mod queue;
+pub mod rejects;
+pub mod schema;
+pub mod signature_checks;
+pub mod similar;
+pub mod sql;
+pub mod subjects;
+pub mod takedowns;
+mod writer;
+
+pub use database::Database;
+pub use writer::{Store, Turn};
+
+use crate::atproto::fingerprint;
+
+/// What the `*_key` columns hold.
+pub fn key_of(text: &str) -> i64 {
+    fingerprint(&[text.as_bytes()])
+}

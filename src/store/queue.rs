@@ -1,0 +1,218 @@
+//! What the two work queues, `hydration` and `blob_queue`, have in common.
+//!
+//! Rows wait in lanes, one for each priority and host, in the order of their ids. A row that changes is
+//! written anew with a higher id, so a reader need only remember the last id that it took from each lane.
+
+use super::append::Append;
+use super::sql::{column, near, rows, value};
+use crate::atproto::datetime::Time;
+use anyhow::Result;
+use duckdb::{Connection, Row, params};
+use std::collections::HashSet;
+use std::time::Duration;
+
+/// The first lane of posts.
+pub const APPVIEW: &str = "appview";
+/// The first lane of everything else: its host is not known until its DID is resolved.
+pub const DIRECTORY: &str = "directory";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Priority {
+    /// A caller is waiting for it.
+    Requested,
+    Live,
+    /// Labeled within the last day, so it has the best chance of still being there.
+    Recent,
+    Backlog,
+}
+
+impl Priority {
+    pub fn by_age(labeled_at: Time) -> Self {
+        Self::by_age_at(labeled_at, Time::now())
+    }
+
+    pub fn by_age_at(labeled_at: Time, now: Time) -> Self {
+        if now.since(labeled_at) < Duration::from_secs(86_400) { Self::Recent } else { Self::Backlog }
+    }
+
+    pub fn is_urgent(self) -> bool {
+        self <= Self::Live
+    }
+
+    pub(super) fn from_stored(number: i64) -> Self {
+        [Self::Requested, Self::Live, Self::Recent]
+            .into_iter()
+            .find(|priority| *priority as i64 == number)
+            .unwrap_or(Self::Backlog)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Queue {
+    Subjects,
+    Blobs,
+}
+
+impl Queue {
+    pub const ALL: [Self; 2] = [Self::Subjects, Self::Blobs];
+
+    fn table(self) -> &'static str {
+        match self {
+            Self::Subjects => "hydration",
+            Self::Blobs => "blob_queue",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Lane {
+    pub queue: Queue,
+    pub priority: Priority,
+    pub host: String,
+}
+
+/// Where a row stands: in a lane if it has a host, waiting if it has a retry time, and otherwise done.
+#[derive(Debug, Clone)]
+pub struct Place {
+    /// 0 until it is stored.
+    pub id: i64,
+    pub priority: Priority,
+    pub host: Option<std::borrow::Cow<'static, str>>,
+    pub attempts: i32,
+    pub retry_at: Option<Time>,
+}
+
+impl Place {
+    pub(super) const COLUMNS: &str = "id, priority, host, attempts, retry_at";
+
+    pub fn new(priority: Priority, host: Option<&'static str>) -> Self {
+        Self { id: 0, priority, host: host.map(Into::into), attempts: 0, retry_at: None }
+    }
+
+    pub(super) fn read(row: &Row) -> duckdb::Result<Self> {
+        let (priority, host) = (Priority::from_stored(row.get(1)?), row.get::<_, Option<String>>(2)?.map(Into::into));
+        Ok(Self { id: row.get(0)?, priority, host, attempts: row.get(3)?, retry_at: row.get(4)? })
+    }
+
+    pub(super) fn columns<'a, R>(append: Append<'a, R>, place: impl Fn(&'a R) -> &'a Self) -> Append<'a, R> {
+        append
+            .column("priority", |row| place(row).priority as i64)
+            .column("host", |row| place(row).host.as_deref())
+            .column("attempts", |row| place(row).attempts)
+            .column("retry_at", |row| place(row).retry_at)
+    }
+}
+
+/// What a write has added to the queues.
+#[derive(Debug, Default)]
+pub struct Queued {
+    pub lanes: HashSet<Lane>,
+    pub next_retry: Option<Time>,
+}
+
+impl Queued {
+    pub(super) fn note<'a>(&mut self, queue: Queue, places: impl IntoIterator<Item = &'a Place>) {
+        let mut seen = Vec::new();
+        for place in places {
+            self.retry_at(place.retry_at);
+            if let Some(lane) =
+                place.host.as_deref().map(|host| (place.priority, host)).filter(|lane| !seen.contains(lane))
+            {
+                seen.push(lane);
+                self.lanes.insert(Lane { queue, priority: lane.0, host: lane.1.to_owned() });
+            }
+        }
+    }
+
+    fn retry_at(&mut self, time: Option<Time>) {
+        self.next_retry = self.next_retry.into_iter().chain(time).min();
+    }
+}
+
+/// All that is in the queues.
+pub fn survey(db: &Connection) -> Result<Queued> {
+    let mut queued = Queued::default();
+    for queue in Queue::ALL {
+        let table = queue.table();
+        queued.lanes.extend(rows(
+            db,
+            &format!("SELECT DISTINCT priority, host FROM {table} WHERE host IS NOT NULL"),
+            [],
+            |row| Ok(Lane { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
+        )?);
+        queued.retry_at(value(db, &format!("SELECT min(retry_at) FROM {table}"), [])?);
+    }
+    Ok(queued)
+}
+
+pub fn length(db: &Connection) -> Result<i64> {
+    value(
+        db,
+        "SELECT (SELECT count(*) FROM hydration WHERE state IN ('pending', 'failed')) + (SELECT count(*) FROM blob_queue)",
+        [],
+    )
+}
+
+/// The next rows of a lane after the id `after`.
+pub(super) fn next_in<T>(
+    db: &Connection,
+    lane: &Lane,
+    after: i64,
+    most: usize,
+    columns: &str,
+    read: impl FnMut(&Row) -> duckdb::Result<T>,
+) -> Result<Vec<T>> {
+    let (table, place) = (lane.queue.table(), Place::COLUMNS);
+    let condition = format!("id > {after} AND priority = {} AND host = ?", lane.priority as i64);
+    // Sorting only the ids spares reading the text of the whole queue.
+    let ids: Vec<i64> =
+        column(db, &format!("SELECT id FROM {table} WHERE {condition} ORDER BY id LIMIT {most}"), [&lane.host])?;
+    let Some(last) = ids.last() else { return Ok(Vec::new()) };
+    rows(
+        db,
+        &format!("SELECT {place}, {columns} FROM {table} WHERE {condition} AND id <= {last} ORDER BY id"),
+        [&lane.host],
+        read,
+    )
+}
+
+/// Deletes rows, and returns the ids of those that were still there. Whoever deletes a row owns its
+/// outcome, so work that was queued again or done twice is stored once.
+pub(super) fn take(db: &Connection, queue: Queue, ids: impl IntoIterator<Item = i64>) -> Result<HashSet<i64>> {
+    let mut taken = HashSet::new();
+    for condition in near("id", ids) {
+        taken.extend(column::<i64>(db, &format!("SELECT id FROM {} WHERE {condition}", queue.table()), [])?);
+        db.execute_batch(&format!("DELETE FROM {} WHERE {condition}", queue.table()))?;
+    }
+    Ok(taken)
+}
+
+/// Puts the rows whose retry is due by `time` back in their first lane.
+pub fn release_retries(db: &Connection, time: Time) -> Result<Queued> {
+    let mut queued = Queued::default();
+    for queue in Queue::ALL {
+        let table = queue.table();
+        let host = match queue {
+            Queue::Subjects => {
+                format!("if(subject LIKE 'at://did:%/app.bsky.feed.post/%', '{APPVIEW}', '{DIRECTORY}')")
+            }
+            Queue::Blobs => format!("'{DIRECTORY}'"),
+        };
+        let due = rows(
+            db,
+            &format!("SELECT DISTINCT priority, {host} FROM {table} WHERE retry_at <= ?"),
+            params![time],
+            |row| Ok(Lane { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
+        )?;
+        if !due.is_empty() {
+            let copy = format!(
+                "INSERT INTO {table} BY NAME SELECT * EXCLUDE (id, retry_at) REPLACE ({host} AS host) FROM {table} WHERE retry_at <= ?"
+            );
+            db.execute(&copy, params![time])?;
+            db.execute(&format!("DELETE FROM {table} WHERE retry_at <= ?"), params![time])?;
+        }
+        queued.lanes.extend(due);
+        queued.retry_at(value(db, &format!("SELECT min(retry_at) FROM {table}"), [])?);
+    }
+    Ok(queued)
+}

@@ -1,0 +1,89 @@
+//! Small pieces of SQL. Only integers are ever written into a statement; text goes in as parameters.
+
+use crate::atproto::datetime::Time;
+use anyhow::Result;
+use duckdb::types::{FromSql, FromSqlError, FromSqlResult, TimeUnit, ToSqlOutput, Value, ValueRef};
+use duckdb::{Connection, Params, Row, ToSql};
+use std::fmt::Write;
+
+/// Above this many, a join is quicker than a list of constants.
+const LONGEST_CONSTANT_LIST: usize = 4;
+/// Values further apart than this are cheaper to reach by two scans than by one.
+const WIDEST_GAP: i64 = 30_000;
+
+impl FromSql for Time {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        if let ValueRef::Timestamp(unit, count) = value {
+            Ok(Self(unit.to_micros(count)))
+        } else {
+            Err(FromSqlError::InvalidType)
+        }
+    }
+}
+
+impl ToSql for Time {
+    fn to_sql(&self) -> duckdb::Result<ToSqlOutput<'_>> {
+        Ok(ToSqlOutput::Owned(Value::Timestamp(TimeUnit::Microsecond, self.0)))
+    }
+}
+
+pub fn rows<T>(
+    db: &Connection,
+    sql: &str,
+    parameters: impl Params,
+    read: impl FnMut(&Row) -> duckdb::Result<T>,
+) -> Result<Vec<T>> {
+    Ok(db.prepare(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+}
+
+pub fn column<T: FromSql>(db: &Connection, sql: &str, parameters: impl Params) -> Result<Vec<T>> {
+    rows(db, sql, parameters, |row| row.get(0))
+}
+
+pub fn value<T: FromSql>(db: &Connection, sql: &str, parameters: impl Params) -> Result<T> {
+    Ok(db.query_row(sql, parameters, |row| row.get(0))?)
+}
+
+/// `?, ?, …` for an `IN` list, which must not be empty.
+pub fn placeholders(count: usize) -> String {
+    if count == 0 { "NULL".into() } else { vec!["?"; count].join(", ") }
+}
+
+pub fn timestamp(time: Time) -> String {
+    format!("make_timestamp({}::BIGINT)", time.0)
+}
+
+fn comma_separated(numbers: &[i64]) -> String {
+    let mut text = String::with_capacity(numbers.len() * 21);
+    for number in numbers {
+        let _ = write!(text, "{number},");
+    }
+    text.pop();
+    text
+}
+
+/// The condition that `column` is one of `keys`. It scans that column whole, and so every other that the
+/// query names: ask for narrow ones only, then fetch the rest by `near`.
+pub fn among(column: &str, keys: impl IntoIterator<Item = i64>) -> String {
+    let keys: Vec<i64> = keys.into_iter().collect();
+    match keys.len() {
+        0 => "false".into(),
+        1..=LONGEST_CONSTANT_LIST => format!("{column} IN ({})", comma_separated(&keys)),
+        _ => format!("{column} IN (SELECT unnest(string_split('{}', ','))::BIGINT)", comma_separated(&keys)),
+    }
+}
+
+/// Conditions that together select `values` of a column that rises through the table, each reading only its stretch of it.
+pub fn near(column: &str, values: impl IntoIterator<Item = i64>) -> Vec<String> {
+    let mut values: Vec<i64> = values.into_iter().collect();
+    values.sort_unstable();
+    let condition = |stretch: &[i64]| {
+        format!(
+            "{column} BETWEEN {} AND {} AND {}",
+            stretch[0],
+            stretch[stretch.len() - 1],
+            among(column, stretch.iter().copied())
+        )
+    };
+    values.chunk_by(|left, right| right - left <= WIDEST_GAP).map(condition).collect()
+}

@@ -1,0 +1,135 @@
+//! The one thread that writes to a database.
+
+use super::Database;
+use crate::host::exit;
+use crate::host::lifetime::{Lifetime, checkpoint};
+use crate::host::pool::Pool;
+use crate::threads::contain;
+use anyhow::{Context, Result};
+use crossbeam_channel::{Receiver, Sender, select_biased, unbounded};
+use duckdb::Connection;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::sync::{Semaphore, oneshot};
+
+/// How long a write waits for a user's transaction that has touched the same rows.
+const CONFLICT_PATIENCE: Duration = Duration::from_secs(5);
+const LONGEST_OVERTAKING: Duration = Duration::from_millis(500);
+const READS_AT_ONCE: usize = 4;
+
+type Task = Box<dyn FnOnce(&Connection) + Send>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    /// Ahead of all that waits in order.
+    Next,
+    InOrder,
+}
+
+/// The thread ends when this is dropped. Its queues need no bound, since every writer awaits its result.
+pub struct Store {
+    pub database: Database,
+    pool: Arc<Pool>,
+    lifetime: Arc<Lifetime>,
+    queues: [Sender<Task>; 2],
+    reads: Semaphore,
+}
+
+impl Store {
+    pub fn open(database: Database, pool: &Arc<Pool>, lifetime: &Arc<Lifetime>) -> Result<Self> {
+        database.check_writable()?;
+        let connection = pool.lease_in(&database.name)?;
+        let ((next, next_tasks), (in_order, ordered_tasks)) = (unbounded(), unbounded());
+        std::thread::Builder::new()
+            .name("skywatch-write".into())
+            .spawn(move || serve(&connection, &next_tasks, &ordered_tasks))?;
+        let (pool, lifetime) = (Arc::clone(pool), Arc::clone(lifetime));
+        Ok(Self { database, pool, lifetime, queues: [next, in_order], reads: Semaphore::new(READS_AT_ONCE) })
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        turn: Turn,
+        work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (done, result) = oneshot::channel();
+        let task: Task = Box::new(move |db| drop(done.send(exit::check().and_then(|()| contain(|| work(db))))));
+        self.queues[turn as usize].send(task).ok().context("the writer has stopped")?;
+        result.await?
+    }
+
+    /// Runs `work` in one transaction; again, if that conflicts with a user's. `bytes` is about what it adds.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        turn: Turn,
+        bytes: usize,
+        mut work: impl FnMut(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let database = self.database.clone();
+        let write = move |db: &Connection| {
+            database.check_room(bytes as u64)?;
+            let started = Instant::now();
+            loop {
+                match transaction(db, &mut work) {
+                    Err(error) if is_conflict(&error) && started.elapsed() < CONFLICT_PATIENCE => {
+                        std::thread::sleep(Duration::from_millis(100));
+                    }
+                    Err(error) if is_conflict(&error) => {
+                        return Err(error.context("an open transaction has changed the same rows"));
+                    }
+                    outcome => return outcome,
+                }
+            }
+        };
+        self.submit(turn, write).await.with_context(|| format!("cannot write to {}", self.database.name))
+    }
+
+    /// Runs `work` on a snapshot, beside the writer.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _turn = self.reads.acquire().await?;
+        let (pool, name) = (Arc::clone(&self.pool), self.database.name.clone());
+        let read = move || transaction(&*pool.lease_in(&name)?, work);
+        tokio::task::spawn_blocking(read).await?.with_context(|| format!("cannot read {}", self.database.name))
+    }
+
+    /// Makes the database file complete by itself: now, or as soon as open transactions allow.
+    pub async fn checkpoint(&self) {
+        let (name, lifetime) = (self.database.name.clone(), Arc::clone(&self.lifetime));
+        let attempt = move |db: &Connection| Ok(checkpoint(db, &name).map_err(|_| lifetime.checkpoint_later(&name)));
+        // Whatever happens, the data is safe in the log.
+        let _ = self.submit(Turn::InOrder, attempt).await;
+    }
+}
+
+fn serve(db: &Connection, next: &Receiver<Task>, in_order: &Receiver<Task>) {
+    let mut last_in_order = Instant::now();
+    loop {
+        // A flood of urgent writes must not starve the rest.
+        let (first, second) =
+            if last_in_order.elapsed() > LONGEST_OVERTAKING { (in_order, next) } else { (next, in_order) };
+        let (task, queue) =
+            select_biased! { recv(first) -> task => (task, first), recv(second) -> task => (task, second) };
+        let Ok(task) = task else { return };
+        task(db);
+        if queue.same_channel(in_order) || in_order.is_empty() {
+            last_in_order = Instant::now();
+        }
+    }
+}
+
+fn transaction<T>(db: &Connection, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
+    db.execute_batch("BEGIN")?;
+    let outcome = contain(|| work(db)).and_then(|value| Ok(db.execute_batch("COMMIT").map(|()| value)?));
+    if outcome.is_err() {
+        // A failed commit has rolled back already.
+        let _ = db.execute_batch("ROLLBACK");
+    }
+    outcome
+}
+
+fn is_conflict(error: &anyhow::Error) -> bool {
+    format!("{error:#}").to_ascii_lowercase().contains("conflict")
+}

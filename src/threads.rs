@@ -1,0 +1,39 @@
+//! Work off the network threads, and panics kept from reaching the host.
+
+use anyhow::{Result, anyhow};
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use tokio::sync::{Semaphore, oneshot};
+
+pub static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+
+/// Keeps the pool's own queue short, so that urgent work never waits behind a backlog.
+static BULK_TURNS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*CORES * 2));
+
+/// Runs `work` on the pool of one thread a core.
+pub async fn compute<T: Send + 'static>(urgent: bool, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let _turn = if urgent { None } else { Some(BULK_TURNS.acquire().await?) };
+    let (done, result) = oneshot::channel();
+    rayon::spawn(move || drop(done.send(contain(|| Ok(work())))));
+    result.await?
+}
+
+/// Turns a panic in `work` into an error.
+pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|panic| Err(anyhow!("internal error: {}", panic_message(&*panic))))
+}
+
+pub fn panic_message(panic: &(dyn Any + Send)) -> &str {
+    panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or_else(|| panic.downcast_ref::<&str>().copied())
+        .unwrap_or("a panic")
+}
+
+/// Locks even after a panic elsewhere, so that a failed job can still be reported and stopped.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
