@@ -1,0 +1,42 @@
+//! The AppView.
+
+use crate::server::{Call, error, not_implemented, ok};
+use crate::world::World;
+use axum::response::Response;
+use serde_json::json;
+
+pub fn answer(world: &World, call: &Call) -> Response {
+    match call.path.as_str() {
+        "/xrpc/app.bsky.feed.getPosts" => get_posts(world, call),
+        "/xrpc/com.atproto.identity.resolveHandle" => resolve_handle(world, call),
+        _ => not_implemented(),
+    }
+}
+
+pub fn resolve_handle(world: &World, call: &Call) -> Response {
+    match call.parameter("handle").and_then(|handle| world.handles.get(handle)) {
+        Some(did) => ok(json!({ "did": did })),
+        None => error(400, "HandleNotFound", "Unable to resolve handle"),
+    }
+}
+
+fn get_posts(world: &World, call: &Call) -> Response {
+    let uris: Vec<&str> = call.query.iter().filter(|(name, _)| name == "uris").map(|(_, uri)| uri.as_str()).collect();
+    let invalid = |why: String| error(400, "InvalidRequest", &format!("Invalid app.bsky.feed.getPosts params: {why}"));
+    if uris.len() > 25 {
+        return invalid(format!("array too big (maximum 25, got {})", uris.len()));
+    }
+    if let Some(uri) = uris.iter().find(|uri| !uri.starts_with("at://") || uri.contains(' ')) {
+        return invalid(format!("Invalid at-uri (got \"{uri}\")"));
+    }
+    let view = |uri: &&str| {
+        let did = uri.split('/').nth(2).filter(|_| uri.contains("/app.bsky.feed.post/"))?;
+        let account = world.account(did).filter(|account| account.status.is_none())?;
+        let version = world.record(uri)?.on_appview?;
+        let author = json!({ "did": did, "handle": account.handle });
+        Some(
+            json!({ "uri": uri, "cid": version.cid, "author": author, "record": *version.value, "likeCount": 0, "labels": [] }),
+        )
+    };
+    ok(json!({ "posts": Vec::from_iter(uris.iter().filter_map(view)) }))
+}

@@ -1,0 +1,100 @@
+//! A PDS, with the reference one's error names and messages.
+
+use crate::appview::resolve_handle;
+use crate::data::noise;
+use crate::server::{Call, error, not_implemented, ok};
+use crate::world::World;
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+pub fn answer(world: &mut World, call: &Call) -> Response {
+    let method = call.path.trim_start_matches("/xrpc/com.atproto.");
+    match (method, call.token.as_ref().map(|token| world.access_tokens.get(token))) {
+        ("server.createSession", _) => create_session(world, call),
+        ("server.refreshSession", _) => refresh_session(world, call),
+        (_, Some(Some(false))) => error(400, "ExpiredToken", "Token has expired"),
+        (_, Some(None)) => error(400, "InvalidToken", "Token could not be verified"),
+        ("repo.getRecord", _) => get_record(world, call),
+        ("sync.getBlob", _) => get_blob(world, call),
+        ("sync.getRepoStatus", _) => get_repo_status(world, call),
+        ("identity.resolveHandle", _) => resolve_handle(world, call),
+        _ => not_implemented(),
+    }
+}
+
+/// `active`, `deleted` for one that is not on this host, or another status.
+fn status(world: &World, call: &Call, did: &str) -> String {
+    let account = world.account(did).filter(|account| account.pds == call.service);
+    account.map_or("deleted".into(), |account| account.status.clone().unwrap_or("active".into()))
+}
+
+fn repo_not_found(did: &str) -> Response {
+    error(400, "RepoNotFound", &format!("Could not find repo for DID: {did}"))
+}
+
+fn get_record(world: &World, call: &Call) -> Response {
+    let [did, collection, rkey] = ["repo", "collection", "rkey"].map(|name| call.parameter(name).unwrap_or_default());
+    if status(world, call, did) != "active" {
+        return error(400, "InvalidRequest", &format!("Could not find repo: {did}"));
+    }
+    let uri = format!("at://{did}/{collection}/{rkey}");
+    match world
+        .record(&uri)
+        .map(|record| record.current)
+        .filter(|version| call.parameter("cid").is_none_or(|cid| cid == version.cid))
+    {
+        Some(version) => ok(json!({ "uri": uri, "cid": version.cid, "value": *version.value })),
+        None => error(400, "RecordNotFound", &format!("Could not locate record: {uri}")),
+    }
+}
+
+fn get_blob(world: &World, call: &Call) -> Response {
+    let [did, cid] = ["did", "cid"].map(|name| call.parameter(name).unwrap_or_default());
+    match (status(world, call, did).as_str(), world.blobs.get(&(did.to_owned(), cid.to_owned()))) {
+        ("active", Some(bytes)) => bytes.clone().into_response(),
+        ("active", None) => error(400, "InvalidRequest", "Blob not found"),
+        ("deactivated", _) => error(400, "RepoDeactivated", &format!("Repo has been deactivated: {did}")),
+        ("takendown", _) => error(400, "RepoTakendown", &format!("Repo has been takendown: {did}")),
+        _ => repo_not_found(did),
+    }
+}
+
+fn get_repo_status(world: &World, call: &Call) -> Response {
+    let did = call.parameter("did").unwrap_or_default();
+    match status(world, call, did).as_str() {
+        "active" => ok(json!({ "did": did, "active": true, "rev": "3aaaaaaaaaaaa" })),
+        "deleted" => repo_not_found(did),
+        status => ok(json!({ "did": did, "active": false, "status": status })),
+    }
+}
+
+fn new_session(world: &mut World) -> Response {
+    let serial = world.next_serial();
+    let [access, refresh] =
+        ["access", "refresh"].map(|kind| format!("{kind}.{}", noise(&format!("{kind}{serial}"), 40)));
+    world.access_tokens.insert(access.clone(), true);
+    world.refresh_tokens.push(refresh.clone());
+    ok(json!({ "accessJwt": access, "refreshJwt": refresh }))
+}
+
+fn create_session(world: &mut World, call: &Call) -> Response {
+    let account = call.body["identifier"]
+        .as_str()
+        .and_then(|name| world.accounts.get(world.handles.get(name).map_or(name, String::as_str)));
+    if account.and_then(|account| account.password.as_ref()).is_some_and(|password| call.body["password"] == **password)
+    {
+        new_session(world)
+    } else {
+        error(401, "AuthenticationRequired", "Invalid identifier or password")
+    }
+}
+
+fn refresh_session(world: &mut World, call: &Call) -> Response {
+    match world.refresh_tokens.iter().position(|token| Some(token) == call.token.as_ref()) {
+        Some(used) => {
+            world.refresh_tokens.remove(used);
+            new_session(world)
+        }
+        None => error(400, "ExpiredToken", "Token has been revoked"),
+    }
+}

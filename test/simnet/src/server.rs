@@ -1,0 +1,179 @@
+//! What every service does with a request: log it, apply rate limits and faults, then answer in its role.
+
+use crate::world::Shared;
+use crate::{appview, control, faults, pds, plc, stream};
+use axum::body::{Body, to_bytes};
+use axum::extract::Request;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::serve::ListenerExt;
+use serde_json::{Value, json};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use tokio::net::TcpSocket;
+use tokio::task::AbortHandle;
+
+const LOGGED_REQUESTS: usize = 100_000;
+
+#[derive(Clone)]
+pub enum Role {
+    Control,
+    Plc,
+    Pds,
+    AppView,
+    /// The host of a `did:web`.
+    Web,
+    /// With its DID.
+    Labeler(String),
+}
+
+pub struct Service {
+    role: Role,
+    /// `None` while it is down.
+    listening: Option<AbortHandle>,
+    pub latency: Duration,
+    pub limit: Option<Limit>,
+}
+
+/// A fixed window that opens with its first request, as on a PDS.
+pub struct Limit {
+    pub requests: u64,
+    pub seconds: f64,
+    pub used: u64,
+    pub resets: f64,
+}
+
+pub struct Call {
+    /// The URL of the service.
+    pub service: String,
+    pub path: String,
+    pub query: Vec<(String, String)>,
+    pub token: Option<String>,
+    pub body: Value,
+}
+
+impl Call {
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        self.query.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+}
+
+pub fn ok(body: Value) -> Response {
+    axum::Json(body).into_response()
+}
+
+pub fn error(status: u16, name: &str, message: &str) -> Response {
+    (StatusCode::from_u16(status).unwrap(), axum::Json(json!({ "error": name, "message": message }))).into_response()
+}
+
+pub fn not_implemented() -> Response {
+    error(501, "MethodNotImplemented", "Method Not Implemented")
+}
+
+pub fn epoch_seconds() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64()
+}
+
+/// Returns the new service's URL.
+pub fn start(world: &Shared, role: Role) -> String {
+    let (url, listening) = listen(world, role.clone(), 0);
+    world
+        .lock()
+        .services
+        .insert(url.clone(), Service { role, listening: Some(listening), latency: Duration::ZERO, limit: None });
+    url
+}
+
+/// A service that is down refuses connections, and breaks those that it has.
+pub fn set_down(world: &Shared, url: &str, is_down: bool) {
+    let mut locked = world.lock();
+    let service = locked.services.get_mut(url).expect("a service's URL");
+    if is_down {
+        service.listening.take().inspect(AbortHandle::abort);
+    } else if service.listening.is_none() {
+        service.listening =
+            Some(listen(world, service.role.clone(), url.rsplit(':').next().unwrap().parse().unwrap()).1);
+    }
+}
+
+fn listen(world: &Shared, role: Role, port: u16) -> (String, AbortHandle) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(([127, 0, 0, 1], port).into()).unwrap();
+    let url = format!("http://{}", socket.local_addr().unwrap());
+    let listener = socket.listen(1024).unwrap().tap_io(|connection| drop(connection.set_nodelay(true)));
+    let (world, service) = (world.clone(), url.clone());
+    let app =
+        axum::Router::new().fallback(move |request| handle(world.clone(), role.clone(), service.clone(), request));
+    (url, tokio::spawn(axum::serve(listener, app).into_future()).abort_handle())
+}
+
+async fn handle(world: Shared, role: Role, service: String, mut request: Request) -> Response {
+    let target = request.uri().to_string();
+    let [authorization, websocket_key] =
+        ["authorization", "sec-websocket-key"].map(|name| Some(request.headers().get(name)?.to_str().ok()?.to_owned()));
+    let upgrade = websocket_key.map(|key| (key, hyper::upgrade::on(&mut request)));
+    let call = Call {
+        service,
+        path: request.uri().path().replace("%3A", ":"),
+        query: url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()).into_owned().collect(),
+        token: authorization.map(|value| value.trim_start_matches("Bearer ").to_owned()),
+        body: serde_json::from_slice(&to_bytes(request.into_body(), usize::MAX).await.unwrap_or_default())
+            .unwrap_or_default(),
+    };
+    if matches!(role, Role::Control) {
+        return control::answer(world, call).await;
+    }
+
+    let Some((latency, limit_headers, is_limited, fault)) = admit(&world, &call, &target) else {
+        return Response::new(faults::broken_body(Vec::new()));
+    };
+    if !latency.is_zero() {
+        tokio::time::sleep(latency).await;
+    }
+    let answer = || match &role {
+        _ if is_limited => error(429, "RateLimitExceeded", "Rate Limit Exceeded"),
+        Role::Plc => plc::directory(&world.lock(), &call),
+        Role::Web => plc::did_web(&world.lock(), &call),
+        Role::Pds => pds::answer(&mut world.lock(), &call),
+        Role::AppView => appview::answer(&world.lock(), &call),
+        Role::Labeler(did) => stream::subscribe(&world, did, &call, upgrade),
+        Role::Control => Response::new(Body::empty()),
+    };
+    let mut response = if let Some(fault) = fault { faults::apply(&fault, answer).await } else { answer() };
+    for (name, value) in limit_headers {
+        response.headers_mut().insert(name, HeaderValue::from_str(&value).unwrap());
+    }
+    response
+}
+
+type Admitted = (Duration, Vec<(&'static str, String)>, bool, Option<Value>);
+
+fn admit(world: &Shared, call: &Call, target: &str) -> Option<Admitted> {
+    let (mut world, now) = (world.lock(), epoch_seconds());
+    let service = world.services.get_mut(&call.service).filter(|service| service.listening.is_some())?;
+    let (latency, mut headers, mut is_limited) = (service.latency, Vec::new(), false);
+    if let Some(limit) = &mut service.limit {
+        if now >= limit.resets {
+            (limit.used, limit.resets) = (0, now + limit.seconds);
+        }
+        limit.used += 1;
+        is_limited = limit.used > limit.requests;
+        headers = vec![
+            ("ratelimit-limit", limit.requests.to_string()),
+            ("ratelimit-remaining", limit.requests.saturating_sub(limit.used).to_string()),
+            ("ratelimit-reset", limit.resets.floor().to_string()),
+            ("ratelimit-policy", format!("{};w={}", limit.requests, limit.seconds)),
+        ];
+        headers.extend(is_limited.then(|| ("retry-after", (limit.resets - now).ceil().to_string())));
+    }
+    let name = if call.path.starts_with("/did:") { "did" } else { call.path.trim_start_matches("/xrpc/") };
+    for name in std::iter::once(name).chain(is_limited.then_some("429")) {
+        *world.counts.entry(name.to_owned()).or_default() += 1;
+    }
+    let target = target.replace("%3A", ":").replace("%2F", "/");
+    let fault = faults::take(&mut world.faults, &call.service, &target);
+    if world.requests.len() < LOGGED_REQUESTS {
+        world.requests.push(json!({ "service": call.service, "target": target, "token": call.token, "at": now }));
+    }
+    Some((latency, headers, is_limited, fault))
+}

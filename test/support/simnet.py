@@ -1,0 +1,179 @@
+"""Starts and scripts the simulated network in test/simnet."""
+
+import base64
+import json
+import subprocess
+import urllib.error
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+from support.paths import SIMNET
+
+Json = dict[str, Any]
+POST = "app.bsky.feed.post"
+PROFILE = "app.bsky.actor.profile"
+
+
+def images(*blobs: Json, alt: str = "") -> Json:
+    return {"$type": "app.bsky.embed.images", "images": [{"image": blob, "alt": alt} for blob in blobs]}
+
+
+class Network:
+    """Has a PLC, an AppView and one PDS from the start. A service is named by its URL."""
+
+    def __init__(self) -> None:
+        self.process = subprocess.Popen([SIMNET], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        assert self.process.stdout
+        urls: dict[str, str] = json.loads(self.process.stdout.readline())
+        self.control, self.plc, self.pds, self.appview = (urls[name] for name in ("control", "plc", "pds", "appview"))
+
+    def __enter__(self) -> "Network":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.communicate()
+
+    def settings(self) -> dict[str, str]:
+        """Points every setting that would name a public host at this network."""
+        return {
+            "PLC_ENDPOINT": self.plc,
+            "PDS": self.pds,
+            "SKYWATCH_APPVIEW": self.appview,
+            "SKYWATCH_HANDLE_RESOLVER": self.appview,
+            "SKYWATCH_ALLOW_PRIVATE_HOSTS": "true",
+            "AWS_ENDPOINT_URL": self.pds,
+            "AWS_ACCESS_KEY_ID": "synthetic-key-id",
+            "AWS_SECRET_ACCESS_KEY": "synthetic-key",
+        }
+
+    def command(self, name: str, /, **script: Any) -> Any:
+        request = urllib.request.Request(f"{self.control}/{name}", json.dumps(script).encode())
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=900) as answer:
+                return json.load(answer)
+        except urllib.error.HTTPError as refusal:
+            raise ValueError(refusal.read().decode()) from None
+
+    def add_pds(self) -> str:
+        return str(self.command("add_pds"))
+
+    def set_service(self, url: str, **changes: Any) -> None:
+        """down=True, latency_ms=50, rate_limit=(requests, seconds)"""
+        self.command("set_service", url=url, **changes)
+
+    def account(self, **traits: Any) -> str:
+        """Returns the DID. Takes web=True for a did:web, and all that set_account takes."""
+        return str(self.command("add_account", **traits))
+
+    def set_account(self, did: str, **traits: Any) -> None:
+        """handle, pds, password, status (active, deactivated, takendown, deleted), document (served instead)"""
+        self.command("set_account", did=did, **traits)
+
+    def record(self, did: str, collection: str, value: Json, rkey: str | None = None, appview: str = "shown") -> Json:
+        """Returns {uri, cid}. The AppView may have it "hidden", or keep the "stale" version before it."""
+        text = json.dumps({"$type": collection, **value})
+        return dict(self.command("put_record", did=did, collection=collection, rkey=rkey, json=text, appview=appview))
+
+    def post(self, did: str, text: str = "", rkey: str | None = None, appview: str = "shown", **fields: Any) -> Json:
+        return self.record(did, POST, {"text": text, "createdAt": "2025-10-01T12:00:00.000Z", **fields}, rkey, appview)
+
+    def profile(self, did: str, **fields: Any) -> Json:
+        return self.record(did, PROFILE, fields, "self")
+
+    def delete(self, record: Json) -> None:
+        self.command("delete_record", uri=record["uri"])
+
+    def blob(self, did: str, content: bytes | Path, mime: str = "image/png") -> Json:
+        """Returns the reference to put in a record."""
+        source = {"path": str(content)} if isinstance(content, Path) else {"base64": base64.b64encode(content).decode()}
+        return dict(self.command("add_blob", did=did, mime=mime, **source))
+
+    def delete_blob(self, did: str, blob: Json) -> None:
+        self.command("delete_blob", did=did, cid=blob["ref"]["$link"])
+
+    def labeler(self, **traits: Any) -> "Labeler":
+        """flavor (ozone, skyware, bsky-watch), curve (k256, p256), legacy_key, and all that account and set take."""
+        return Labeler(self, self.command("add_labeler", **traits))
+
+    def fault(self, service: str | None = None, match: str = "", **script: Any) -> None:
+        """Spoils requests whose path and query hold `match`: all of them, or the first `times`.
+
+        delay_ms; status with body; headers; mangle, which spoils the body: "cut", "flip" (its last bit),
+        "replace" (old with new), "drip" (five bytes a second) or "endless".
+        """
+        self.command("fault", service=service, match=match, **script)
+
+    def clear_faults(self) -> None:
+        self.command("clear_faults")
+
+    def expire_tokens(self) -> None:
+        self.command("expire_tokens")
+
+    def requests(self, match: str = "", service: str | None = None) -> list[Json]:
+        """The first 100,000, each as {service, target, token, at}."""
+        return [one for one in self.command("requests") if match in one["target"] and service in (None, one["service"])]
+
+    def counts(self) -> dict[str, int]:
+        """Requests by XRPC method, DID lookups under "did", and rate-limited answers under "429"."""
+        return dict(self.command("counts"))
+
+    def clear_requests(self) -> None:
+        self.command("clear_requests")
+
+
+class Labeler:
+    def __init__(self, network: Network, about: Json) -> None:
+        self.network = network
+        self.did, self.handle, self.key_hex, self.service = (str(about[key]) for key in ("did", "handle", "key", "url"))
+        self.url = self.service.replace("http", "ws") + "/xrpc/com.atproto.label.subscribeLabels"
+
+    def command(self, name: str, /, **script: Any) -> Any:
+        return self.network.command(name, labeler=self.did, **script)
+
+    def label(self, subject: Json | str, val: str = "spam", **fields: Any) -> Json:
+        """Labels a record or a URI, and returns the label as sent. Takes any of a label's fields, and
+        signature: "none", "forged", "high_s" or "junk"."""
+        target = {"uri": subject} if isinstance(subject, str) else subject
+        return self.labels([{**target, "val": val, **fields}])[0]
+
+    def labels(self, labels: list[Any], **frames: Any) -> list[Json]:
+        """A frame each, or one_frame=True. Also seq, skip_live=True and skip_replay=True."""
+        return list(self.command("add_labels", labels=labels, **frames))
+
+    def frame(self, raw: bytes | None = None, **script: Any) -> None:
+        """Any bytes, or header= and body= as JSON. Also seq, as_text=True, skip_live=True and skip_replay=True."""
+        self.command("add_frame", base64=None if raw is None else base64.b64encode(raw).decode(), **script)
+
+    def bulk(self, count: int, **script: Any) -> None:
+        """Labels `count` synthetic posts from the number `first`, dated 2025 unless fresh=True. Also signature.
+        A network's first call sets authors (100,000), hosts (PDS URLs) and hidden_one_in (from the AppView)."""
+        self.command("add_bulk", count=count, **script)
+
+    def declare(self, policies: Any) -> None:
+        self.network.record(self.did, "app.bsky.labeler.service", {"policies": policies}, "self")
+
+    def set(self, **traits: Any) -> None:
+        """For later connections: inclusive=True (cursor), replay_per_second, too_slow_after (replayed frames)."""
+        self.command("set_labeler", **traits)
+
+    def rotate_key(self, curve: str = "k256") -> None:
+        self.command("rotate_key", curve=curve)
+
+    def rebuild(self) -> None:
+        """Loses every label, and starts seq again."""
+        self.command("rebuild")
+
+    def drop_connections(self) -> None:
+        self.command("drop_connections")
+
+    def freeze_connections(self) -> None:
+        """Leaves them open, and never reads or writes again."""
+        self.command("freeze_connections")
+
+    def head(self) -> int:
+        return int(self.command("labeler_state")["head"])
+
+    def connections(self) -> int:
+        return int(self.command("labeler_state")["connections"])
