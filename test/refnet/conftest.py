@@ -1,0 +1,46 @@
+"""Bluesky's own PLC, PDS, AppView and Ozone, started once per run and seeded by scenario.mjs."""
+
+import json
+import os
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from support.duck import Shell
+from support.paths import DUCKDB_VERSIONS
+from support.refnet import Reference
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that add labels run last, since the others compare against the whole scenario."""
+    items.sort(key=lambda item: item.path.name == "test_writers.py")
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("refnet")
+    command = [Path(__file__).with_name("serve.sh"), folder / "network.json"]
+    settings = os.environ | {"REFNET_RANDOM_EVENTS": "0"}
+    with (
+        (folder / "stderr").open("w") as stderr,
+        subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, stderr=stderr) as services,
+    ):
+        try:
+            assert b"READY\n" in services.stdout, (folder / "stderr").read_text()
+            yield Reference(json.loads((folder / "network.json").read_text()))
+        finally:
+            services.terminate()
+
+
+@pytest.fixture(scope="session", params=DUCKDB_VERSIONS)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def shell(version, reference, tmp_path):
+    """Opens a CLI in the test's folder. The arguments are environment variables."""
+    with ExitStack() as opened:
+        yield lambda **settings: opened.enter_context(Shell(version, tmp_path, reference.settings() | settings))
