@@ -60,3 +60,119 @@ def test_the_next_call_resumes_and_stores_nothing_twice(db, labeler):
     assert (summary["received"], summary["stored"], summary["cursor"]) == (2000, 2000, 5000)
     assert db.rows("SELECT count(*), count(DISTINCT uri), count(DISTINCT id) FROM labels") == [(5000, 5000, 5000)]
     assert db.count("posts") == db.count("records") == db.count("hydration WHERE state = 'ok'") == 5000
+
+
+def test_only_the_wanted_values_are_stored_and_fetched(shell, net, labeler):
+    author = net.account()
+    for val in ("spam", "Spam", "rude", "gore"):
+        labeler.label(net.post(author, val), val)
+    db = shell(CAPTURE_LABELS="spam , rude")
+
+    [summary] = db.capture(labeler)
+
+    assert (summary["received"], summary["stored"], summary["cursor"]) == (4, 2, 4)
+    assert db.rows("SELECT text, labels FROM labeled_posts ORDER BY 1") == [("rude", ["rude"]), ("spam", ["spam"])]
+    assert db.count("hydration") == 2
+
+
+def test_the_cursor_argument_says_where_to_begin(db, labeler):
+    labeler.bulk(10)
+
+    for cursor, first in [("'live'", 11), ("7", 8), ("'4'", 5), ("'start'", 1)]:
+        db.capture(labeler, f"cursor := {cursor}", "hydrate := false")
+        assert db.column("SELECT seq FROM labels ORDER BY seq") == list(range(first, 11)), cursor
+
+
+def test_a_live_cursor_stores_new_labels_only(db, labeler):
+    labeler.bulk(10)
+    db.start(labeler, "cursor := 'live'")
+
+    labeler.bulk(2, first=10, fresh=True)
+
+    eventually(lambda: db.count("labels") >= 2)
+    db.sql("CALL skywatch_stop()")
+    db.capture(labeler)
+    assert db.column("SELECT seq FROM labels ORDER BY seq") == [11, 12]
+
+
+def test_max_labels_ends_the_call_and_the_next_goes_on_from_there(db, labeler):
+    labeler.bulk(1000)
+
+    for total in (25, 50):
+        [summary] = db.start(labeler, "max_labels := 25")
+
+        assert (summary["stored"], summary["cursor"]) == (25, total)
+        assert db.count("labeled_posts") == db.count("labels") == total
+
+
+def test_duration_ends_a_call_on_a_stream_that_is_still_busy(db, labeler):
+    labeler.set(replay_per_second=20)
+    labeler.bulk(5000)
+
+    [summary] = db.start(labeler, "duration := INTERVAL '2 seconds'")
+
+    assert summary["state"] == "stopped"
+    assert 0 < summary["stored"] == summary["cursor"] == db.count("labels") < 5000
+
+
+def test_a_url_needs_no_path_and_a_did_needs_no_url(db, labeler):
+    labeler.bulk(3)
+
+    summaries = [db.capture(name)[0] for name in (labeler.service, labeler.service + "/", labeler.did)]
+
+    assert [(summary["source"], summary["stored"]) for summary in summaries] == [(labeler.url, n) for n in (3, 0, 0)]
+
+
+def test_an_unreachable_source_is_named_with_the_cause(db, net, labeler):
+    net.fault(labeler.service, "subscribeLabels", status=404)
+
+    error = db.error(f"CALL skywatch_capture('{labeler.url}')")
+
+    assert labeler.url in error
+    assert "404" in error
+    assert "nobody.test" in db.error("CALL skywatch_capture('nobody.test')")
+    net.clear_faults()
+    assert db.capture(labeler)[0]["state"] == "stopped"
+
+
+def test_the_status_follows_a_job_through_its_life(db, net, labeler):
+    labeler.bulk(40)
+    db.start(labeler)
+    columns = "job, source, state, cursor, received, stored, subjects_fetched, queue_length, database, last_error"
+    live = ("capture", labeler.url, "live", 40, 40, 40, 40, 0, "test", None)
+    eventually(lambda: db.rows(f"SELECT {columns} FROM skywatch_status()") == [live])
+
+    net.fault(labeler.service, "subscribeLabels", status=503)
+    labeler.drop_connections()
+    eventually(lambda: (row := db.status())["state"] == "reconnecting" and "503" in row["last_error"])
+    net.clear_faults()
+    labeler.bulk(2, first=40)
+    eventually(lambda: db.status()["stored"] == 42)
+
+    assert db.sql("CALL skywatch_stop('hydrate')") == []
+    assert db.rows("SELECT state, cursor FROM skywatch_stop('capture')") == [("stopped", 42)]
+    assert db.rows("SELECT state, cursor FROM skywatch_wait()") == [("stopped", 42)]
+    eventually(lambda: labeler.connections() == 0)
+
+
+def test_stopping_during_a_replay_stores_all_that_was_received(db, labeler):
+    labeler.set(replay_per_second=5000)
+    labeler.bulk(50_000, signature="none")
+    db.start(labeler, "hydrate := false")
+    eventually(lambda: db.status()["received"])
+
+    [summary] = db.sql("CALL skywatch_stop()")
+
+    assert summary["received"] == summary["stored"] == summary["cursor"] == db.count("labels")
+
+
+def test_wait_returns_when_another_connection_stops_the_job(python, labeler):
+    printed = python(f"""
+        import threading
+        connection = connect()
+        connection.execute("CALL skywatch_capture('{labeler.url}')").fetchall()
+        threading.Timer(0.3, connection.cursor().execute, ["CALL skywatch_stop()"]).start()
+        print(connection.sql("SELECT state FROM skywatch_wait()").fetchall())
+    """)
+
+    assert printed.endswith("[('stopped',)]\n")
