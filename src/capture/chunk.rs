@@ -25,6 +25,13 @@ pub struct Chunk {
     pub made_at: Option<Time>,
 }
 
+/// Which labels to keep.
+#[derive(Clone, Copy)]
+pub struct Filter<'a> {
+    pub values: Option<&'a [String]>,
+    pub made_since: Option<Time>,
+}
+
 /// What one message was.
 pub enum Event {
     Labels { seq: Option<i64>, anchor: Option<i64>, all: usize, wanted: usize },
@@ -34,12 +41,11 @@ pub enum Event {
 }
 
 impl Chunk {
-    /// `values` are the label values to keep.
-    pub fn add(&mut self, message: &[u8], values: Option<&[String]>) -> Event {
+    pub fn add(&mut self, message: &[u8], filter: Filter) -> Event {
         self.frames += 1;
         self.bytes += message.len();
         match Frame::parse(message) {
-            Ok(Frame::Message { kind: "#labels", body }) => self.add_labels(message, LabelsBody::decode(body), values),
+            Ok(Frame::Message { kind: "#labels", body }) => self.add_labels(message, LabelsBody::decode(body), filter),
             Ok(Frame::Info { name, message }) => {
                 Event::Info { name: name.to_owned(), text: describe_notice(name, message) }
             }
@@ -54,7 +60,7 @@ impl Chunk {
         }
     }
 
-    fn add_labels(&mut self, message: &[u8], body: LabelsBody, values: Option<&[String]>) -> Event {
+    fn add_labels(&mut self, message: &[u8], body: LabelsBody, filter: Filter) -> Event {
         let LabelsBody { seq, labels, unreadable, fault } = body;
         self.rejects.extend(unreadable.into_iter().map(|(bytes, why)| Reject {
             seq,
@@ -67,7 +73,8 @@ impl Chunk {
         let (anchor, all, mut wanted) = (labels.last().map(|label| label.fingerprint), labels.len(), 0);
         for label in labels {
             self.made_at = Some(self.made_at.map_or(label.cts, |at| at.min(label.cts)));
-            let is_wanted = values.is_none_or(|values| values.contains(&label.val));
+            let is_wanted = filter.values.is_none_or(|values| values.contains(&label.val))
+                && filter.made_since.is_none_or(|since| label.cts >= since);
             wanted += usize::from(is_wanted);
             if is_wanted || label.is_takedown() {
                 let status = if label.sig.is_some() { SigStatus::Unchecked } else { SigStatus::Unsigned };

@@ -1,11 +1,12 @@
 //! Follows one labeler's stream from its cursor, and reconnects for as long as the job runs.
 
-use super::chunk::{Chunk, Event, MOST_MESSAGES};
+use super::chunk::{Chunk, Event, Filter, MOST_MESSAGES};
 use super::intake::{self, Intake};
 use super::progress::Progress;
 use super::source::{Source, SourceName};
 use super::{Capture, Start};
 use crate::atproto::datetime::Time;
+use crate::atproto::frame::Frame;
 use crate::atproto::syntax::Did;
 use crate::job::State;
 use crate::net::Fault;
@@ -15,13 +16,16 @@ use crate::store::cursors::{self, Cursor};
 use crate::threads::lock;
 use anyhow::Result;
 use bytes::Bytes;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 /// Nothing says "caught up". A silence of this length is taken to.
 const SILENCE: Duration = Duration::from_millis(500);
+/// How long the frame at the cursor gets to come, before the labeler is asked whether it has got that far.
+const ANCHOR_PATIENCE: Duration = Duration::from_millis(200);
+const FUTURE_CURSOR: &str = "the labeler answered FutureCursor: its seq is lower than ours";
 /// A replay that goes on for longer gets a second connection for the live labels.
 const LONG_REPLAY: Duration = Duration::from_millis(300);
 /// A connection that lasted this long was no failure, even if it brought nothing.
@@ -32,11 +36,14 @@ pub(super) struct Feed {
     pub capture: Arc<Capture>,
     pub source: Arc<Source>,
     pub url: StreamUrl,
-    /// As stored. Only the writer changes it.
+    /// As stored.
     pub cursor: Mutex<Cursor>,
     pub progress: Mutex<Progress>,
     pub wants_tail: watch::Sender<bool>,
     pub ending: CancellationToken,
+    /// Stands in for the cursor of a live start whose connection was lost before its first label.
+    made_since: OnceLock<Time>,
+    replaying_since: Mutex<Option<Instant>>,
 }
 
 enum End {
@@ -129,25 +136,27 @@ impl Feed {
             cursor: Mutex::new(Cursor { complete_for, ..cursor.unwrap_or_default() }),
             wants_tail: watch::Sender::new(false),
             ending: capture.closing.child_token(),
+            made_since: OnceLock::new(),
+            replaying_since: Mutex::default(),
         }))
     }
 
-    /// Changes the cursor within the writer's transaction.
+    /// Writes a changed cursor. The one in memory must not change before the commit, or another write could store it.
     pub fn save_in(&self, db: &duckdb::Connection, change: impl FnOnce(&mut Cursor)) -> Result<()> {
         let mut cursor = lock(&self.cursor).clone();
         change(&mut cursor);
-        cursors::save(db, &self.url.to_string(), &cursor)?;
-        *lock(&self.cursor) = cursor;
+        cursors::save(db, &self.url.to_string(), &cursor)
+    }
+
+    pub async fn save(self: &Arc<Self>, change: impl Fn(&mut Cursor) + Copy + Send + 'static) -> Result<()> {
+        let feed = Arc::clone(self);
+        self.capture.context.store.write(Turn::InOrder, 0, move |db| feed.save_in(db, change)).await?;
+        change(&mut lock(&self.cursor));
         Ok(())
     }
 
-    pub async fn save(self: &Arc<Self>, change: impl Fn(&mut Cursor) + Send + 'static) -> Result<()> {
-        let feed = Arc::clone(self);
-        self.capture.context.store.write(Turn::InOrder, 0, move |db| feed.save_in(db, &change)).await
-    }
-
-    pub fn values(&self) -> Option<&[String]> {
-        self.capture.plan.values.as_deref()
+    pub fn filter(&self) -> Filter<'_> {
+        Filter { values: self.capture.plan.values.as_deref(), made_since: self.made_since.get().copied() }
     }
 
     async fn read(&self, intake: Intake, did: &mut Option<Did>) -> End {
@@ -155,17 +164,22 @@ impl Feed {
         loop {
             // The frame at the cursor is read again, to see that it is still the same one.
             let (seq, anchor) = {
-                let progress = lock(&self.progress);
+                let mut progress = lock(&self.progress);
+                if progress.seq.is_none() && self.source.has_connected() {
+                    self.made_since.get_or_init(|| self.capture.context.job.started_at);
+                    *progress = Progress::new(Some(&Cursor::default()), Time::now());
+                }
                 (progress.seq, progress.anchor)
             };
             let from = seq.map(|seq| if anchor.is_some() { (seq - 1).max(0) } else { seq });
             let outcome = match self.ending.run_until_cancelled(net.subscribe(&self.url, from)).await {
-                None => Ok(End::Closed),
+                None => Ok(Some(End::Closed)),
                 Some(Ok(socket)) => self.listen(socket, &intake, from, seq.zip(anchor)).await,
                 Some(Err(fault)) => Err(fault),
             };
             let wait = match outcome {
-                Ok(end) => return end,
+                Ok(Some(end)) => return end,
+                Ok(None) => continue,
                 Err(fault) => self.source.failed(fault),
             };
             let has_moved = async {
@@ -181,13 +195,14 @@ impl Feed {
         }
     }
 
+    /// `None` asks for a new connection at once.
     async fn listen(
         &self,
         mut socket: Socket,
         intake: &Intake,
         from: Option<i64>,
         mut expected: Option<(i64, i64)>,
-    ) -> Result<End, Fault> {
+    ) -> Result<Option<End>, Fault> {
         let (connected_at, log) = (Instant::now(), self.capture.context.job.log);
         if self.source.has_connected() {
             log.debug(format_args!("reconnected to {}", self.url));
@@ -201,33 +216,40 @@ impl Feed {
         lock(&self.progress).reconnect(Time::now());
         self.source.connected();
         self.source.set_state(if from.is_some() { State::Replaying } else { State::Live });
-        let (mut replaying_since, mut silences) = (None, 0u32);
+        let (mut silences, mut to_probe) = (0u32, expected.map(|(seq, _)| seq));
         loop {
             let listening_since = Time::now();
-            let Some(messages) = self.ending.run_until_cancelled(socket.receive(SILENCE, MOST_MESSAGES)).await else {
-                return Ok(End::Closed);
+            let patience = if to_probe.is_some() { ANCHOR_PATIENCE } else { SILENCE };
+            let Some(messages) = self.ending.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await else {
+                return Ok(Some(End::Closed));
             };
             if connected_at.elapsed() > LASTING {
                 self.source.forgive();
             }
             let messages = messages?;
+            if let Some(seq) = to_probe.take().filter(|_| messages.is_empty()) {
+                if self.is_beyond_head(seq).await {
+                    return self.start_over(FUTURE_CURSOR).map(Some);
+                }
+                continue;
+            }
             if messages.is_empty() {
                 lock(&self.progress).silence(listening_since);
                 self.source.set_state(State::Live);
-                (replaying_since, silences) = (None, silences.saturating_add(1));
+                (*lock(&self.replaying_since), silences) = (None, silences.saturating_add(1));
                 self.wants_tail.send_if_modified(|wants| silences >= 4 && std::mem::take(wants));
                 continue;
             }
             let (chunk, end) = self.digest(&messages, from, &mut expected);
             silences = 0;
             if chunk.is_live {
-                replaying_since = None;
-            } else if replaying_since.get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY {
+                *lock(&self.replaying_since) = None;
+            } else if lock(&self.replaying_since).get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY {
                 self.wants_tail.send_if_modified(|wants| !std::mem::replace(wants, true));
             }
             intake.send(chunk).await;
-            if let Some(end) = end {
-                return end;
+            if end.is_some() || lock(&self.progress).is_ambiguous() {
+                return end.transpose();
             }
         }
     }
@@ -244,7 +266,7 @@ impl Feed {
         let mut progress = lock(&self.progress);
         for message in messages {
             let mark = chunk.mark();
-            match chunk.add(message, self.values()) {
+            match chunk.add(message, self.filter()) {
                 Event::Labels { seq: Some(seq), anchor, all, wanted } => {
                     match expected.take_if(|(at, _)| seq >= *at).filter(|(at, _)| seq == *at) {
                         Some((_, known)) if anchor.is_some_and(|anchor| anchor != known) => {
@@ -265,7 +287,7 @@ impl Feed {
                     }
                 }
                 Event::Error { name, .. } if name == "FutureCursor" && from.is_some_and(|from| from > 0) => {
-                    end = Some(self.start_over("the labeler answered FutureCursor: its seq is lower than ours"));
+                    end = Some(self.start_over(FUTURE_CURSOR));
                 }
                 Event::Error { text, .. } => {
                     end = Some(Err(Fault::Failed(format!("the labeler sent the error {text}"))))
@@ -298,6 +320,15 @@ impl Feed {
                 (if is_live { State::Live } else { State::Replaying }, chunk.made_at.or(status.reached));
         }
         (chunk, end)
+    }
+
+    /// Reading from one before the cursor hides a labeler whose newest `seq` is just that one.
+    async fn is_beyond_head(&self, seq: i64) -> bool {
+        self.source.hold();
+        let probe = async { self.capture.context.net.subscribe(&self.url, Some(seq)).await?.receive(SILENCE, 1).await };
+        let answer = self.ending.run_until_cancelled(probe).await.and_then(Result::ok).unwrap_or_default();
+        self.source.release(1);
+        answer.iter().any(|message| matches!(Frame::parse(message), Ok(Frame::Error { name: "FutureCursor", .. })))
     }
 
     fn start_over(&self, why: &str) -> Result<End, Fault> {

@@ -113,14 +113,14 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
             capture.notice_labeler(&item.label.src);
         }
     }
-    let (turn, bytes, has_advanced) =
-        (if merged.is_live { Turn::Next } else { Turn::InOrder }, merged.bytes, merged.advance.is_some());
+    let (turn, bytes, advance) =
+        (if merged.is_live { Turn::Next } else { Turn::InOrder }, merged.bytes, merged.advance);
     let (writing, job) = (Arc::clone(feed), &capture.context.job);
     let started_at = job.started_at;
     let write = move |db: &duckdb::Connection| {
         let stored = labels::store(db, &merged.labels, started_at)?;
         let rejected = rejects::store(db, &writing.url.to_string(), &merged.rejects)?;
-        if let Some(advance) = merged.advance {
+        if let Some(advance) = advance {
             writing.save_in(db, |cursor| advance.apply(cursor))?;
         }
         Ok((stored, rejected))
@@ -133,8 +133,10 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
         let mut status = lock(&feed.source.status);
         status.stored += stored.new as u64;
         status.rejected += rejected as u64;
-        if has_advanced {
-            status.cursor = Some(lock(&feed.cursor).seq);
+        if let Some(advance) = advance {
+            let mut cursor = lock(&feed.cursor);
+            advance.apply(&mut cursor);
+            status.cursor = Some(cursor.seq);
         }
     }
     capture.follow_up(stored);

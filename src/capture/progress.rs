@@ -111,7 +111,7 @@ impl Progress {
         self.is_replaying = !is_live;
         let Some(seq) = self.seq else { return (is_live, None) };
 
-        if is_fresh {
+        if is_fresh || self.frames_since_silence.is_some() {
             self.end_run();
         } else {
             self.run_tail.push_back((seq, frames));
@@ -137,9 +137,18 @@ impl Progress {
     /// What was missed while disconnected now comes as a replay.
     pub fn reconnect(&mut self, now: Time) {
         self.is_suspect = true;
-        if self.seq.is_some() && !self.is_replaying {
-            (self.frames_since_silence, self.listening_since) = (None, now);
+        if self.seq.is_some() {
+            self.frames_since_silence = None;
         }
+        if !self.is_replaying {
+            self.listening_since = now;
+        }
+    }
+
+    /// Old labels pour in after a silence: a replay that had stalled, or a live stream with odd dates.
+    /// Only on a new connection are they known to be a replay.
+    pub fn is_ambiguous(&self) -> bool {
+        self.is_replaying && self.frames_since_silence.is_some()
     }
 
     fn end_run(&mut self) {

@@ -119,7 +119,7 @@ impl Feed {
             let mut chunk = Chunk::default();
             for message in messages {
                 let mark = chunk.mark();
-                if let Event::Labels { seq: Some(seq), .. } = chunk.add(&message, self.values()) {
+                if let Event::Labels { seq: Some(seq), .. } = chunk.add(&message, self.filter()) {
                     *reached = seq.max(*reached);
                     if is_counted && seq > sweep.until {
                         chunk.undo(mark);

@@ -4,6 +4,7 @@
 use super::chunk::{Chunk, Event, MOST_MESSAGES};
 use super::feed::Feed;
 use super::intake::{self, Intake};
+use crate::atproto::datetime::Time;
 use crate::net::{Fault, retry};
 use crate::threads::lock;
 use anyhow::Result;
@@ -51,13 +52,15 @@ impl Feed {
             };
             let mut chunk = Chunk::default();
             for message in messages? {
-                if let Event::Labels { seq, .. } = chunk.add(&message, self.values()) {
+                if let Event::Labels { seq, .. } = chunk.add(&message, self.filter()) {
                     (last_seq, *failures) = (last_seq.max(seq), 0);
                 }
             }
             chunk.set_priorities(true);
             intake.send(chunk).await;
-            if last_seq.is_some() && lock(&self.progress).seq >= last_seq {
+            let mut progress = lock(&self.progress);
+            if last_seq.is_some() && progress.seq >= last_seq {
+                progress.silence(Time::now());
                 self.wants_tail.send_replace(false);
             }
         }

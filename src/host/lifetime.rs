@@ -57,12 +57,16 @@ impl Lifetime {
 
     /// Returns whether the end is that of the process.
     fn wait_for_end(&self, connection: &Connection, guest: &dyn Guest) -> bool {
+        // Python's next connect() would wait for ever on a database that is held open.
+        let may_keep_open = ask(connection, "SELECT current_setting('duckdb_api') NOT LIKE 'python%'").unwrap_or(true);
         for poll in 1.. {
             if exit::comes_within(POLL) {
                 return true;
             }
             match ask::<usize>(connection, "FROM system.main.duckdb_connection_count()") {
-                Ok(count) if count <= CONNECTIONS + 1 && !self.keep_open.load(Ordering::Relaxed) => break,
+                Ok(count) if count <= CONNECTIONS + 1 && !(may_keep_open && self.keep_open.load(Ordering::Relaxed)) => {
+                    break;
+                }
                 // Only reopening mends an invalidated database, and that needs the file released.
                 Err(error) if error.to_string().contains("invalidated") => break,
                 _ => {}

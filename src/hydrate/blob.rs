@@ -90,13 +90,15 @@ impl Hydrator {
         if let Some(storage) = self.blobs.storage.as_ref().filter(|_| *is_withheld) {
             // A crash between an upload and its commit leaves an object that no row knows of.
             Storage::remove(&storage.path_of(&cid), &self.blobs.s3).await.map_err(Fault::from)?;
-            self.purger.request();
+            self.purger.note_change();
         }
+        // A copy that is kept already, wherever that is, stays the only one: a takedown must find it.
+        let is_kept = known.as_ref().is_some_and(|known| known.storage_path.is_some());
         let need = Need {
             hashes: task.kind == BlobKind::Image,
-            storage: self.blobs.storage.as_ref().filter(|_| !is_withheld),
+            storage: self.blobs.storage.as_ref().filter(|_| !is_withheld && !is_kept),
         };
-        if !self.policy.downloads(task.kind) || (!need.hashes && need.storage.is_none()) {
+        if !self.policy.downloads(task.kind) || (!need.hashes && *is_withheld) {
             return Ok(());
         }
         if let Some(known) = known.as_ref().filter(|known| need.is_met_by(known)) {

@@ -16,6 +16,7 @@ use crate::job::Context;
 use crate::media::storage::Storage;
 use crate::net::{Fault, Urgency, origin_of, retry};
 use crate::store::blob_queue::{self, BlobOutcome, BlobPolicy};
+use crate::store::blobs::BlobState;
 use crate::store::content::{self, SubjectOutcome};
 use crate::store::queue::{self, DIRECTORY, Place, Priority, Queue, Queued};
 use crate::store::{Turn, subjects};
@@ -234,7 +235,11 @@ impl Hydrator {
             match outcome {
                 Outcome::Subject(outcome) => subjects.push(*outcome),
                 Outcome::Blob(outcome, known) => {
-                    if outcome.facts.as_ref().is_some_and(|facts| facts.storage_path.is_some()) {
+                    if outcome
+                        .facts
+                        .as_ref()
+                        .is_some_and(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld)
+                    {
                         known_takedowns = known_takedowns.min(known);
                     }
                     blobs.push(*outcome);

@@ -5,11 +5,14 @@ use super::{Hydrator, Setback, urgency_of};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::{PROFILE, Subject};
 use crate::atproto::syntax::{Actor, Did};
-use crate::net::Fault;
+use crate::net::{Fault, retry};
 use crate::store::content::{Content, SubjectOutcome};
 use crate::store::key_of;
 use crate::store::queue::{APPVIEW, Priority};
 use crate::store::subjects::SubjectRow;
+
+/// A handle that could not be checked is tried again after a second, half a minute and two hours. Many domains are dead.
+const HANDLE_RETRIES: i32 = 3;
 
 impl Hydrator {
     pub(super) async fn fetch_subject(&self, mut row: SubjectRow, seat: &mut Seat) -> SubjectOutcome {
@@ -23,6 +26,10 @@ impl Hydrator {
                     (fault.state().into(), Some(fault.to_string()), Some(started))
             }
             Err(Setback::Parked(_)) => {}
+        }
+        if outcome.as_ref().is_ok_and(Content::has_unchecked_handle) && row.place.attempts <= HANDLE_RETRIES {
+            row.place.retry_at = Some(Time::now().plus(retry::FETCH.after(row.place.attempts.pow(2) as u32)));
+            row.place.priority = row.place.priority.max(Priority::Recent);
         }
         SubjectOutcome { row, content: outcome.ok() }
     }

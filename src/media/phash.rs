@@ -32,7 +32,7 @@ impl Luma {
     /// The image at 32×32. Each pass rounds to 8 bits, so their order matters.
     pub fn reduce(self) -> Vec<u8> {
         let Self { width, height, pixels } = self;
-        if height + SIDE > 2 * width {
+        if height > SIDE && height + SIDE > 2 * width {
             reduce_width(&reduce_height(&pixels, width, &taps(height)), width, &taps(width))
         } else {
             reduce_height(&reduce_width(&pixels, width, &taps(width)), SIDE, &taps(height))

@@ -11,13 +11,13 @@ use crate::atproto::syntax::Did;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use url::Url;
 
 pub const MAX_POSTS_PER_REQUEST: usize = 25;
 const MAX_POSTS_BYTES: usize = 16 << 20;
-/// An account that seems gone from its PDS may have moved; a document older than this is fetched again to see.
-const MOVED_CHECK_AGE: Duration = Duration::from_secs(5);
+/// An account whose PDS fails may have moved; a document older than this is fetched again to see.
+const MOVED_CHECK_AGE: Duration = Duration::from_millis(900);
 
 #[derive(Deserialize)]
 struct RecordAnswer {
@@ -93,10 +93,12 @@ impl Net {
                 Ok(answer) => Ok(answer),
                 Err(fault) => Err(self.explain(pds, did, fault, urgency).await),
             };
-        let pds = self.pds_of(did, urgency).await?;
+        let (started, pds) = (Instant::now(), self.pds_of(did, urgency).await?);
         match ask(&pds).await {
             Err(fault @ (Fault::AccountInactive(_) | Fault::Failed(_) | Fault::Answered { .. })) => {
-                match self.resolve_within(did, MOVED_CHECK_AGE, urgency).await.and_then(|document| pds_in(&document)) {
+                // That an account is inactive is final, so it takes a document from after the question.
+                let max_age = if fault.is_transient() { MOVED_CHECK_AGE } else { started.elapsed() };
+                match self.resolve_within(did, max_age, urgency).await.and_then(|document| pds_in(&document)) {
                     Ok(moved) if moved != pds => ask(&moved).await,
                     _ => Err(fault),
                 }

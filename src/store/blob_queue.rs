@@ -177,14 +177,7 @@ pub fn store(db: &Connection, outcomes: &[BlobOutcome], queued: &mut Queued) -> 
     for (spot, mut blob) in blobs::load(db, &spots)? {
         let before = blob.facts.clone();
         for (task, facts) in &news[&spot.key] {
-            // Bytes that one account's PDS served answer for every account. A fault speaks for its own row only.
-            let has_bytes = matches!(facts.state, BlobState::Hashed | BlobState::Stored);
-            let is_settled = matches!(blob.facts.state, BlobState::Stored)
-                || (blob.facts.state == BlobState::Withheld && facts.state == BlobState::Hashed);
-            if !is_settled
-                && (has_bytes || task.owner == blob.owner)
-                && (facts.state != BlobState::Skipped || blob.facts.state != BlobState::Hashed)
-            {
+            if applies(facts, task.owner == blob.owner, &blob.facts) {
                 blob.facts.learn(facts);
             }
         }
@@ -201,4 +194,17 @@ pub fn store(db: &Connection, outcomes: &[BlobOutcome], queued: &mut Queued) -> 
         .map(|outcome| &outcome.task)
         .filter(|task| task.place.host.is_some() || task.place.retry_at.is_some());
     append(db, &unfinished.collect::<Vec<_>>(), queued)
+}
+
+/// Whether what one task learnt goes into a row of the same blob.
+fn applies(news: &Facts, is_own_row: bool, row: &Facts) -> bool {
+    use BlobState::{Hashed, Skipped, Stored, Withheld};
+    match (row.state, news.state) {
+        // skywatch-tail stored images without our hashes.
+        (Stored, _) => row.hashes.is_none() && news.hashes.is_some(),
+        (Withheld, Hashed) | (Hashed, Skipped) => false,
+        // Bytes that one account's PDS served answer for every account. A fault speaks for its own row only.
+        (_, Hashed | Stored) => true,
+        _ => is_own_row,
+    }
 }

@@ -72,7 +72,7 @@ impl Facts {
         self.size = news.size.or(self.size);
         self.storage_path = news.storage_path.clone().or(self.storage_path.take());
         self.hashes = news.hashes.clone().or(self.hashes.take());
-        if self.storage_path.is_some() && self.state == BlobState::Hashed {
+        if self.storage_path.is_some() && self.hashes.is_some() && news.state != BlobState::Withheld {
             self.state = BlobState::Stored;
         }
     }

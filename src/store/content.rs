@@ -125,6 +125,10 @@ impl Content {
         }
     }
 
+    pub fn has_unchecked_handle(&self) -> bool {
+        self.profile.as_ref().is_some_and(|profile| profile.handle_verified.is_none())
+    }
+
     pub fn size(&self) -> usize {
         self.record.as_ref().map_or(0, |record| 2 * record.value.len())
     }

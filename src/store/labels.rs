@@ -44,7 +44,8 @@ struct Doubtful {
 
 /// `fetched_since` is when this job began: what it has fetched since, an older label does not make it fetch again.
 pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Result<Stored> {
-    let (mut new, mut checks) = distinct(incoming.iter().filter(|item| item.is_wanted));
+    let (mut new, rivals) = distinct(incoming.iter().filter(|item| item.is_wanted));
+    let mut checks: Vec<&Incoming> = rivals.values().flatten().copied().filter(|item| item.is_provisional).collect();
     let known = find_known(db, &new)?;
     let mut doubted = HashMap::new();
     new.retain(|item| match known.get(&item.label.fingerprint) {
@@ -61,13 +62,14 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     let mut revived = Vec::new();
     let mut replaced = Vec::new();
     for old in load_doubtful(db, &doubted)? {
-        let item = doubted[&old.row];
-        if item.is_provisional && old.sig != item.label.sig {
-            checks.push(item);
-        }
+        let first = doubted[&old.row];
+        checks.extend(first.is_provisional.then_some(first));
+        let same_signature =
+            rivals.get(&first.label.fingerprint).into_iter().flatten().find(|rival| rival.label.sig == old.sig);
+        let item = same_signature.copied().filter(|_| first.status != SigStatus::Valid).unwrap_or(first);
         if supersedes(item, &old) {
             revived.extend((old.status == SigStatus::Invalid).then_some(item));
-            checks.extend((item.is_provisional && old.sig == item.label.sig).then_some(item));
+
             replaced.push((item, old));
         }
     }
@@ -98,9 +100,9 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     })
 }
 
-/// One copy of each label, the most trusted; and the other copies whose signature may yet prove better.
-fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incoming>, Vec<&'a Incoming>) {
-    let (mut kept, mut rivals): (Vec<&Incoming>, Vec<&Incoming>) = Default::default();
+/// One copy of each label, the most trusted; and by fingerprint, the other copies that have another signature.
+fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incoming>, HashMap<i64, Vec<&'a Incoming>>) {
+    let (mut kept, mut rivals): (Vec<&Incoming>, HashMap<i64, Vec<&Incoming>>) = Default::default();
     let mut positions = HashMap::with_capacity(incoming.size_hint().1.unwrap_or(0));
     for item in incoming {
         match positions.entry(item.label.fingerprint) {
@@ -112,8 +114,8 @@ fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incomi
                 let first = &mut kept[*position.get()];
                 if item.status == SigStatus::Valid && first.status != SigStatus::Valid {
                     *first = item;
-                } else if item.is_provisional && item.label.sig != first.label.sig {
-                    rivals.push(item);
+                } else if item.label.sig != first.label.sig {
+                    rivals.entry(item.label.fingerprint).or_default().push(item);
                 }
             }
         }

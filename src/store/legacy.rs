@@ -119,5 +119,10 @@ fn copy_blobs(db: &Connection) -> Result<()> {
     db.execute_batch(
         "DELETE FROM blobs WHERE captured_at IS NOT NULL AND (post_uri, blob_cid) IN (SELECT (post_uri, blob_cid) FROM skywatch_tail_blobs)",
     )?;
-    blob_queue::queue_lacking(db, BlobPolicy { hash_images: true, keep_bytes: false, keep_taken_down: false })
+    blob_queue::queue_lacking(db, BlobPolicy { hash_images: true, keep_bytes: false, keep_taken_down: false })?;
+    // An UPDATE does no harm here: the transaction creates tables, which holds off checkpoints just the same.
+    for table in ["blobs", "profile_blobs"] {
+        db.execute_batch(&format!("UPDATE {table} SET state = 'stored' WHERE storage_path IS NOT NULL"))?;
+    }
+    Ok(())
 }

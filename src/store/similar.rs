@@ -51,7 +51,8 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
                     blob_cid, phash, pdq, pdq_quality, storage_path
              FROM {ALL_BLOBS} WHERE {usable} AND distance <= {max_distance}
          ), labeled AS MATERIALIZED (
-             SELECT uri, to_json(list(DISTINCT val ORDER BY val))::VARCHAR AS vals FROM ({}) GROUP BY uri
+             SELECT regexp_replace(uri, '^at://([^/]+)$', '\\1') AS uri, to_json(list(DISTINCT val ORDER BY val))::VARCHAR AS vals
+             FROM ({}) GROUP BY 1
          )
          SELECT DISTINCT distance, owner, author, blob_cid, on_record.vals, on_account.vals, phash, pdq, pdq_quality, storage_path
          FROM matches LEFT JOIN labeled on_record ON on_record.uri = owner LEFT JOIN labeled on_account ON on_account.uri = author
@@ -59,7 +60,7 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
         // active_labels, narrowed before it groups: a join would not be pushed into the view.
         format_args!(
             "SELECT uri, val FROM labels
-             WHERE sig_status <> 'invalid' AND uri IN (SELECT unnest([owner, author]) FROM matches)
+             WHERE sig_status <> 'invalid' AND uri IN (SELECT unnest([owner, author, 'at://' || author]) FROM matches)
              QUALIFY {}",
             super::labels::in_force("seq DESC, id DESC")
         )
