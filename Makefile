@@ -8,11 +8,13 @@ DUCKDB_VERSIONS := 1.5.6 2.0.1
 # Both versions open a file that the older one wrote, but not the reverse.
 DUCKDB_VERSION ?= 1.5.6
 
+FUZZ_SECONDS ?= 180
+
 EXTENSION := build/release/skywatch.duckdb_extension
 TOOLS := $(SKYWATCH_CACHE)/tools/bin
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
-.PHONY: release run test test-refnet lint clean duckdb tools
+.PHONY: release run test test-refnet bench soak fuzz lint clean duckdb tools
 .NOTPARALLEL:
 
 release:
@@ -33,9 +35,20 @@ test-refnet: release duckdb tools
 	test/refnet/setup.sh
 	$(TOOLS)/pytest test/refnet $(PYTEST_ARGS)
 
+bench: release duckdb tools
+	cargo build --release --locked --workspace --example hash_images
+	@$(ENVIRONMENT) bench -r test/bench/requirements.txt
+	PYTHONPATH=test $(SKYWATCH_CACHE)/bench/bin/python -m bench.run $(BENCH_ARGS)
+
+soak: release duckdb tools
+	PYTHONPATH=test $(TOOLS)/python test/bench/soak.py $(SOAK_ARGS)
+
+fuzz:
+	test/fuzz/run.sh $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
 lint: tools
 	cargo fmt --all --check
-	cargo clippy --release --locked --workspace --all-targets -- -D warnings
+	cargo clippy --release --locked --workspace --all-targets --all-features -- -D warnings
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
 	$(TOOLS)/mypy scripts

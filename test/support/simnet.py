@@ -23,7 +23,8 @@ class Network:
     """Has a PLC, an AppView and one PDS from the start. A service is named by its URL."""
 
     def __init__(self) -> None:
-        self.process = subprocess.Popen([SIMNET], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        # In a session of its own, so that Ctrl-C at a prompt does not reach it.
+        self.process = subprocess.Popen([SIMNET], stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
         assert self.process.stdout
         urls: dict[str, str] = json.loads(self.process.stdout.readline())
         self.control, self.plc, self.pds, self.appview = (urls[name] for name in ("control", "plc", "pds", "appview"))

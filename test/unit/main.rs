@@ -1,0 +1,9 @@
+//! Tests of the parsers that need no database.
+
+mod fixtures;
+mod invariants;
+mod properties;
+
+use skywatch::atproto;
+use skywatch::config::dotenv;
+use skywatch::net::truncate;
