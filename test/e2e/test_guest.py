@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from support.duck import IDLE, eventually, quote
+from support.duck import eventually, quote
 
 OBJECTS = "(SELECT table_name FROM information_schema.tables UNION ALL SELECT sequence_name FROM duckdb_sequences())"
 

@@ -63,12 +63,13 @@ def test_closing_in_python_stops_the_job_and_releases_the_file(python, labeler):
 
     printed = python(f"""
         import time
-        for _ in range(3):
+        for pause in (0, 0.05, 0.1):  # before, during and after the winding up
             connection = connect()
             assert connection.sql("FROM skywatch_status()").fetchall() == []
             connection.execute("CALL skywatch_capture('{labeler.url}', hydrate := false)").fetchall()
             time.sleep(0.1)
             connection.close()
+            time.sleep(pause)
         connection = connect()
         connection.execute("CALL skywatch_capture('{labeler.url}', hydrate := false, {IDLE})").fetchall()
         print(connection.sql("SELECT count(*), count(DISTINCT uri) FROM labels").fetchall())
@@ -184,10 +185,8 @@ def test_ctrl_c_at_the_prompt_ends_a_waiting_call_with_everything_stored(version
         terminal.process.send_signal(signal.SIGINT)
 
         eventually(lambda: terminal.screen() and labeler.connections() == 0)
-        terminal.enter(
-            "SELECT upper(state) || (received > 0 AND received = (SELECT count(*) FROM labels)) FROM skywatch_status();",
-            "STOPPEDtrue",
-        )
+        is_stored = "received > 0 AND received = (SELECT count(*) FROM labels)"
+        terminal.enter(f"SELECT upper(state) || ({is_stored}) FROM skywatch_status();", "STOPPEDtrue")
 
 
 def test_ctrl_c_ends_a_script_with_everything_stored(db, shell, net, labeler):
