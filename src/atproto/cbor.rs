@@ -17,8 +17,16 @@ fn cut_short() -> Invalid {
 }
 
 impl<'a> Reader<'a> {
+    #[inline(always)]
     fn header(&mut self) -> Result<Header, Invalid> {
-        Decoder::from(&mut self.0).pull().map_err(|_| cut_short())
+        // Most of a label is short text, for which the general decoder is several times slower.
+        let (length, rest) = match self.0 {
+            [first @ 0x60..=0x77, rest @ ..] => (first - 0x60, rest),
+            [0x78, length, rest @ ..] => (*length, rest),
+            _ => return Decoder::from(&mut self.0).pull().map_err(|_| cut_short()),
+        };
+        self.0 = rest;
+        Ok(Header::Text(Some(length.into())))
     }
 
     pub fn item(&mut self) -> Result<Item<'a>, Invalid> {
@@ -112,7 +120,9 @@ impl<'a> Item<'a> {
 
     /// Appends a text, integer or boolean in its shortest encoding, which is the one that gets signed.
     pub fn write_canonical(self, out: &mut Vec<u8>) {
-        if let Some((header, rest)) = self.split() {
+        if let [0x60..=0x77, ..] | [0x78, 24..=255, ..] = self.0 {
+            out.extend_from_slice(self.0);
+        } else if let Some((header, rest)) = self.split() {
             ciborium_ll::Encoder::from(&mut *out).push(header).expect("writing to memory cannot fail");
             out.extend_from_slice(rest);
         }

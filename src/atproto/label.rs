@@ -102,6 +102,17 @@ impl Label {
         fingerprint(&[src.as_bytes(), uri.as_bytes(), cid.as_bytes(), val.as_bytes(), &[u8::from(neg)], &cts, &exp])
     }
 
+    /// Its `cts` and `exp` with their offsets dropped, as skywatch-tail stored them.
+    pub fn wall_clock_times(&self) -> (Time, Option<Time>) {
+        let read = |item: Option<Item>| {
+            Some(Time(
+                chrono::DateTime::parse_from_rfc3339(item?.text()?).ok()?.naive_local().and_utc().timestamp_micros(),
+            ))
+        };
+        let [cts, exp] = Reader(&self.signed).fields(["cts", "exp"]).unwrap_or_default();
+        (read(cts).unwrap_or(self.cts), read(exp).or(self.exp))
+    }
+
     /// The subject's media may be illegal to hold.
     pub fn is_takedown(&self) -> bool {
         self.val == "!takedown" || self.val == "!suspend"

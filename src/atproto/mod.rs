@@ -6,6 +6,7 @@ pub mod cid;
 pub mod datetime;
 pub mod declaration;
 pub mod did_document;
+pub mod fixed_key;
 pub mod frame;
 pub mod key;
 pub mod label;

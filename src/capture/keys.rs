@@ -1,6 +1,7 @@
 //! Checks label signatures against the keys that their labelers have had.
 
 use super::Capture;
+use crate::atproto::fixed_key::FixedKey;
 use crate::atproto::key::PublicKey;
 use crate::atproto::label::SigStatus;
 use crate::atproto::syntax::Did;
@@ -19,6 +20,9 @@ const KNOWN_LABELERS: usize = 10_000;
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(4);
 /// A stream cannot make one chunk cause more lookups. The rest are checked later.
 const LABELERS_PER_CHUNK: usize = 32;
+
+/// Fewer labels than this do not repay a key's table.
+const SHORTEST_RUN: usize = 64;
 
 pub struct Keys(Mutex<LruCache<String, Arc<tokio::sync::Mutex<Record>>>>);
 
@@ -151,9 +155,28 @@ fn is_open(item: &Incoming) -> bool {
     matches!(item.status, SigStatus::Unchecked | SigStatus::Invalid)
 }
 
+/// Marks what a long run from one labeler has signed with one key. The rest is left for the usual check.
+fn accept_in_bulk<'k>(labels: &mut [Incoming], keys_of: impl Fn(&str) -> &'k [PublicKey]) {
+    for run in
+        labels.chunk_by_mut(|left, right| left.label.src == right.label.src).filter(|run| run.len() >= SHORTEST_RUN)
+    {
+        let signed_first =
+            |key: &&PublicKey| key.verifies(&run[0].label.signed, run[0].label.sig.as_deref().unwrap_or_default());
+        let Some(table) = keys_of(&run[0].label.src).iter().find(signed_first).and_then(FixedKey::cached) else {
+            continue;
+        };
+        let signatures: Vec<_> =
+            run.iter().map(|item| (&item.label.signed[..], item.label.sig.as_deref().unwrap_or_default())).collect();
+        for (_, item) in table.verify_all(&signatures).into_iter().zip(run).filter(|(is_valid, _)| *is_valid) {
+            item.status = SigStatus::Valid;
+        }
+    }
+}
+
 fn check<'k>(mut labels: Vec<Incoming>, keys_of: impl Fn(&str) -> &'k [PublicKey]) -> Vec<Incoming> {
     // Neighbours share a key, so a history signed with an earlier one costs one check a label.
     let mut likely = 0;
+    accept_in_bulk(&mut labels, &keys_of);
     for item in labels.iter_mut().filter(|item| is_open(item)) {
         let (keys, sig) = (keys_of(&item.label.src), item.label.sig.as_deref().unwrap_or_default());
         let mut order = (0..keys.len()).map(|offset| (likely + offset) % keys.len());

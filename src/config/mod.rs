@@ -17,6 +17,7 @@ use url::Url;
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub labelers: Vec<String>,
+    pub labelers_origin: String,
     /// `None` keeps every value.
     pub capture_labels: Option<Vec<String>>,
     pub log_level: Level,
@@ -69,6 +70,7 @@ impl Settings {
     pub fn read(sources: &Sources) -> Result<Self> {
         Ok(Self {
             labelers: sources.optional(&table::WSS_URL, |text| Ok(list(text)))?.unwrap_or_default(),
+            labelers_origin: sources.text(&table::WSS_URL).1.to_owned(),
             capture_labels: sources
                 .optional(&table::CAPTURE_LABELS, |text| Ok(list(text)))?
                 .filter(|values| !values.is_empty()),

@@ -3,6 +3,7 @@
 use super::{Instance, status};
 use crate::atproto::excerpt;
 use crate::capture::{self, Ends, Plan, SourceName, Start};
+use crate::config::Settings;
 use crate::host::table_function::{Argument, Call, Row, TableFunction, Type};
 use crate::threads::lock;
 use anyhow::{Context, Result, bail};
@@ -38,7 +39,7 @@ impl TableFunction for Capture {
             }
         };
         let plan = Plan {
-            sources: sources(call.positional.as_ref(), &settings.labelers)?,
+            sources: sources(call.positional.as_ref(), &settings)?,
             values: call
                 .named
                 .get("labels")
@@ -65,11 +66,14 @@ impl TableFunction for Capture {
     }
 }
 
-fn sources(argument: Option<&Argument>, configured: &[String]) -> Result<Vec<SourceName>> {
+fn sources(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<SourceName>> {
     let sources: Vec<SourceName> = match argument {
-        Some(Argument::Null) | None => {
-            configured.iter().map(|text| SourceName::parse(text)).collect::<Result<_>>().context("WSS_URL")?
-        }
+        Some(Argument::Null) | None => settings
+            .labelers
+            .iter()
+            .map(|text| SourceName::parse(text))
+            .collect::<Result<_>>()
+            .with_context(|| format!("WSS_URL (from {})", settings.labelers_origin))?,
         Some(given) => given.items().iter().map(|text| SourceName::parse(text)).collect::<Result<_>>()?,
     };
     if sources.is_empty() {

@@ -118,6 +118,18 @@ impl Instance {
 }
 
 impl Guest for Instance {
+    fn close(&self) {
+        let jobs = self.jobs.all();
+        self.stop_jobs("the database was closed");
+        jobs.iter().filter(|job| job.has_ended()).for_each(|job| self.jobs.forget(job));
+    }
+
+    fn notice_caller(&self, connection: u64) {
+        if self.lifetime.was_reopened(connection, &self.pool) {
+            self.close();
+        }
+    }
+
     fn stop_jobs(&self, why: &str) {
         let (jobs, asked) = (self.jobs.all(), Instant::now());
         for job in jobs.iter().filter(|job| !job.has_ended()) {

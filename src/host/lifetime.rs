@@ -14,6 +14,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+/// The pool's connections and the watcher's.
+const OURS: usize = CONNECTIONS + 1;
 const POLL: Duration = Duration::from_millis(100);
 /// Chores that can wait run on every so many polls.
 const POLLS_PER_CHORE: u64 = 10;
@@ -22,12 +24,18 @@ const POLLS_PER_CHORE: u64 = 10;
 pub trait Guest: Send + Sync + 'static {
     /// Stops every job, and returns once they have stored what they hold.
     fn stop_jobs(&self, why: &str);
+    /// The same, and leaves no trace of them for whoever opens the database next.
+    fn close(&self);
+    /// Runs before each call, with the id of the caller's connection.
+    fn notice_caller(&self, connection: u64);
 }
 
 #[derive(Default)]
 pub struct Lifetime {
     pub keep_open: AtomicBool,
     owed_checkpoints: Mutex<BTreeSet<String>>,
+    /// The last caller's connection, as long as the user has been seen to have no other.
+    sole_caller: Mutex<Option<u64>>,
 }
 
 impl Lifetime {
@@ -36,11 +44,26 @@ impl Lifetime {
         lock(&self.owed_checkpoints).insert(database.to_owned());
     }
 
+    /// From 2.0 on, a client that closes the database and opens it again between two polls gets the same
+    /// instance back. The sign of that is a caller that is new and alone, where the last one was alone too.
+    pub fn was_reopened(&self, caller: u64, pool: &Arc<Pool>) -> bool {
+        let last = *lock(&self.sole_caller);
+        if last == Some(caller) {
+            return false;
+        }
+        let sql = format!(
+            "SELECT count = {OURS} + 1 AND version() NOT LIKE 'v1.%' FROM system.main.duckdb_connection_count()"
+        );
+        let is_alone = pool.lease().is_ok_and(|db| ask(&db, &sql).unwrap_or(false));
+        *lock(&self.sole_caller) = is_alone.then_some(caller);
+        is_alone && last.is_some() && !self.keep_open.load(Ordering::Relaxed)
+    }
+
     pub fn watch(self: Arc<Self>, connection: Connection, pool: Arc<Pool>, guest: Arc<dyn Guest>) -> Result<()> {
         let awaited = exit::await_at_exit(&connection)?;
         std::thread::Builder::new().name("skywatch-watch".into()).spawn(move || {
             let is_exiting = contain(|| Ok(self.wait_for_end(&connection, &*guest))).unwrap_or(false);
-            guest.stop_jobs("the database was closed");
+            guest.close();
             if is_exiting && exit::allows_queries() {
                 // The database would have checkpointed on closing. Really closing it now could run the
                 // destructors of a client whose runtime is already gone.
@@ -63,10 +86,16 @@ impl Lifetime {
             if exit::comes_within(POLL) {
                 return true;
             }
-            match ask::<usize>(connection, "FROM system.main.duckdb_connection_count()") {
-                Ok(count) if count <= CONNECTIONS + 1 && !(may_keep_open && self.keep_open.load(Ordering::Relaxed)) => {
-                    break;
+            let count = || ask::<usize>(connection, "FROM system.main.duckdb_connection_count()");
+            match count() {
+                Ok(..=OURS) if !(may_keep_open && self.keep_open.load(Ordering::Relaxed)) => {
+                    guest.close();
+                    // The user may have opened it again meanwhile.
+                    if exit::allows_queries() && count().is_ok_and(|count| count <= OURS) {
+                        break;
+                    }
                 }
+                Ok(count) if count > OURS + 1 => *lock(&self.sole_caller) = None,
                 // Only reopening mends an invalidated database, and that needs the file released.
                 Err(error) if error.to_string().contains("invalidated") => break,
                 _ => {}

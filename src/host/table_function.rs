@@ -4,6 +4,7 @@ pub use super::cell::{Cell, Row, Type};
 
 use super::cell::write;
 use super::definition::Definition;
+use super::lifetime::Guest;
 use crate::threads::{contain, lock};
 use anyhow::{Result, ensure};
 use duckdb::core::DataChunkHandle;
@@ -12,6 +13,8 @@ use libduckdb_sys::v1 as ffi;
 use std::collections::HashMap;
 use std::ffi::{CString, c_void};
 use std::sync::{Arc, Mutex};
+use std::thread::{self, ThreadId};
+use std::time::Duration;
 
 const ROWS_PER_CHUNK: usize = 2048;
 
@@ -30,10 +33,11 @@ pub struct Call {
     /// NULL counts as not given.
     pub named: HashMap<&'static str, Argument>,
     pub options: HashMap<String, String>,
+    pub connection: u64,
 }
 
 pub trait TableFunction: 'static {
-    type State: Send + Sync + 'static;
+    type State: Guest;
     const NAME: &'static str;
     /// The numbers of positional arguments that it takes: none, one, or either, with the usual one first.
     const ARITIES: &'static [usize];
@@ -56,7 +60,7 @@ pub fn define<F: TableFunction>(state: &Arc<F::State>, options: &[String]) -> Ve
         unsafe {
             ffi::duckdb_table_function_set_extra_info(definition.raw(), boxed(extra), Some(free::<Extra<F>>));
             ffi::duckdb_table_function_set_bind(definition.raw(), Some(bind::<F>));
-            ffi::duckdb_table_function_set_init(definition.raw(), Some(init));
+            ffi::duckdb_table_function_set_init(definition.raw(), Some(init::<F>));
             ffi::duckdb_table_function_set_function(definition.raw(), Some(scan::<F>));
         }
         definition
@@ -66,7 +70,8 @@ pub fn define<F: TableFunction>(state: &Arc<F::State>, options: &[String]) -> Ve
 }
 
 type Extra<F> = (Arc<<F as TableFunction>::State>, Vec<String>);
-type Bound<F> = (Arc<<F as TableFunction>::State>, Call);
+/// With the thread that bound the call, which is the client's own.
+type Bound<F> = (Arc<<F as TableFunction>::State>, Call, ThreadId);
 /// The rows that are still to be returned, once the function has run.
 type Pending = Mutex<Option<std::vec::IntoIter<Row>>>;
 
@@ -92,6 +97,14 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     let info = BindInfo::from(raw);
     // SAFETY: `define` stored an `Extra<F>`, which DuckDB keeps as long as the function.
     let (state, options) = unsafe { &*info.get_extra_info::<Extra<F>>() };
+    // SAFETY: `raw` is live, and the context is destroyed once.
+    let connection = unsafe {
+        let mut context = std::ptr::null_mut();
+        ffi::duckdb_table_function_get_client_context(raw, &mut context);
+        let id = ffi::duckdb_client_context_get_connection_id(context);
+        ffi::duckdb_destroy_client_context(&mut context);
+        id
+    };
     let read = || {
         ensure!(
             info.get_parameter_count() <= 1,
@@ -103,11 +116,11 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         let options =
             options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
         let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
-        let call = Call { positional, named: named.collect(), options: options.collect() };
+        let call = Call { positional, named: named.collect(), options: options.collect(), connection };
         for (name, kind) in F::columns(&call) {
             info.add_result_column(name, kind.logical());
         }
-        Ok((Arc::clone(state), call))
+        Ok((Arc::clone(state), call, thread::current().id()))
     };
     // SAFETY: `raw` is live for the length of the callback.
     unsafe {
@@ -118,14 +131,36 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     }
 }
 
-unsafe extern "C" fn init(info: ffi::duckdb_init_info) {
+/// While one of DuckDB's workers runs a task, the client's thread spins on a whole core. So the function
+/// runs on the client's thread if at all possible: here, or else in `scan`.
+unsafe extern "C" fn init<F: TableFunction>(info: ffi::duckdb_init_info) {
+    // SAFETY: `bind` stored it, and DuckDB keeps it while the query runs.
+    let (state, call, client) = unsafe { &*ffi::duckdb_init_get_bind_data(info).cast::<Bound<F>>() };
+    let rows = contain(|| {
+        if thread::current().id() == *client {
+            return Ok(Some(run::<F>(state, call)?));
+        }
+        // By then the client is polling for tasks, and takes the scan before a worker can.
+        thread::sleep(Duration::from_millis(2));
+        Ok(None)
+    });
     // SAFETY: `info` is live for the length of the callback.
-    unsafe { ffi::duckdb_init_set_init_data(info, boxed(Pending::default()), Some(free::<Pending>)) }
+    unsafe {
+        match rows {
+            Ok(rows) => ffi::duckdb_init_set_init_data(info, boxed(Pending::new(rows)), Some(free::<Pending>)),
+            Err(error) => ffi::duckdb_init_set_error(info, message::<F>(&error).as_ptr()),
+        }
+    }
+}
+
+fn run<F: TableFunction>(state: &Arc<F::State>, call: &Call) -> Result<std::vec::IntoIter<Row>> {
+    state.notice_caller(call.connection);
+    Ok(F::run(state, call)?.into_iter())
 }
 
 unsafe extern "C" fn scan<F: TableFunction>(info: ffi::duckdb_function_info, output: ffi::duckdb_data_chunk) {
     // SAFETY: `bind` and `init` stored these, and DuckDB keeps them while the query runs.
-    let ((state, call), pending) = unsafe {
+    let ((state, call, _), pending) = unsafe {
         (
             &*ffi::duckdb_function_get_bind_data(info).cast::<Bound<F>>(),
             &*ffi::duckdb_function_get_init_data(info).cast::<Pending>(),
@@ -135,7 +170,7 @@ unsafe extern "C" fn scan<F: TableFunction>(info: ffi::duckdb_function_info, out
         let mut pending = lock(pending);
         let rows = match &mut *pending {
             Some(rows) => rows,
-            None => pending.insert(F::run(state, call)?.into_iter()),
+            None => pending.insert(run::<F>(state, call)?),
         };
         let (rows, columns) = (rows.take(ROWS_PER_CHUNK).collect::<Vec<Row>>(), F::columns(call));
         let chunk = DataChunkHandle::new(&columns.iter().map(|(_, kind)| kind.logical()).collect::<Vec<_>>());

@@ -35,7 +35,11 @@ pub fn looks_like_image(bytes: &[u8]) -> bool {
 
 pub fn decode<S: PixelSink>(bytes: &[u8]) -> Result<S> {
     let format = format_of(bytes).context(NOT_AN_IMAGE)?;
-    let run = || if format == ImageFormat::Jpeg { decode_jpeg(bytes) } else { decode_other(bytes, format) };
+    let run = || match format {
+        ImageFormat::Jpeg => decode_jpeg(bytes),
+        ImageFormat::Gif => decode_gif(bytes),
+        _ => decode_other(bytes, format),
+    };
     // The JPEG decoder reports errors by panicking.
     catch_unwind(AssertUnwindSafe(run))
         .unwrap_or_else(|panic| Err(anyhow!("{}", panic_message(&*panic))))
@@ -100,6 +104,31 @@ impl BufRead for MustNotEnd<'_> {
     fn consume(&mut self, count: usize) {
         self.0.consume(count);
     }
+}
+
+/// The canvas grows to hold the first frame, and around it has the transparent colour, or else the palette's first.
+fn decode_gif<S: PixelSink>(bytes: &[u8]) -> Result<S> {
+    let mut gif = gif::DecodeOptions::new().read_info(bytes)?;
+    let frame = gif.next_frame_info()?.context("it has no frame")?.clone();
+    let [left, top, frame_width, frame_height] = [frame.left, frame.top, frame.width, frame.height].map(usize::from);
+    let (width, height) =
+        (usize::from(gif.width()).max(left + frame_width), usize::from(gif.height()).max(top + frame_height));
+    check_size(width as u64, height as u64)?;
+    let mut indices = vec![0; frame_width * frame_height];
+    gif.read_into_buffer(&mut indices)?;
+    let palette = frame.palette.as_deref().or(gif.global_palette()).unwrap_or_default().as_chunks::<3>().0;
+    let colour =
+        |index: u8| palette.get(usize::from(index)).map_or([0; 4], |&[red, green, blue]| [red, green, blue, 0]);
+    let (mut sink, mut row) = (S::new(width, height), vec![Pixel::default(); width]);
+    for y in 0..height {
+        row.fill(colour(frame.transparent.unwrap_or(0)));
+        if (top..top + frame_height).contains(&y) {
+            let drawn = &indices[(y - top) * frame_width..][..frame_width];
+            row[left..].iter_mut().zip(drawn).for_each(|(pixel, index)| *pixel = colour(*index));
+        }
+        sink.rows(&row);
+    }
+    Ok(sink)
 }
 
 fn decode_other<S: PixelSink>(bytes: &[u8], format: ImageFormat) -> Result<S> {

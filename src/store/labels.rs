@@ -2,7 +2,7 @@
 
 use super::append::Append;
 use super::queue::{Priority, Queued};
-use super::sql::{among, near, rows, timestamp};
+use super::sql::{among, near, rows, timestamp, value};
 use super::subjects::{self, Wish};
 use super::{signature_checks, takedowns};
 use crate::atproto::datetime::Time;
@@ -32,6 +32,19 @@ pub struct Stored {
     pub has_checks: bool,
 }
 
+#[derive(Clone, Copy)]
+struct Known {
+    row: i64,
+    status: SigStatus,
+    is_misdated: bool,
+}
+
+impl Known {
+    fn read(row: &duckdb::Row) -> duckdb::Result<Self> {
+        Ok(Self { row: row.get(0)?, status: SigStatus::from_stored(row.get_ref(1)?.as_str()?), is_misdated: false })
+    }
+}
+
 /// A stored label that may have to take another signature or status.
 struct Doubtful {
     row: i64,
@@ -49,8 +62,9 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     let known = find_known(db, &new)?;
     let mut doubted = HashMap::new();
     new.retain(|item| match known.get(&item.label.fingerprint) {
-        Some(&(row, status)) => {
-            let brings_news = item.is_provisional || (item.status != status && item.status != SigStatus::Unchecked);
+        Some(&Known { row, status, is_misdated }) => {
+            let brings_news =
+                is_misdated || item.is_provisional || (item.status != status && item.status != SigStatus::Unchecked);
             if status != SigStatus::Valid && brings_news {
                 doubted.insert(row, *item);
             }
@@ -67,7 +81,7 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
         let same_signature =
             rivals.get(&first.label.fingerprint).into_iter().flatten().find(|rival| rival.label.sig == old.sig);
         let item = same_signature.copied().filter(|_| first.status != SigStatus::Valid).unwrap_or(first);
-        if supersedes(item, &old) {
+        if supersedes(item, &old) || (known[&item.label.fingerprint].is_misdated && item.status != SigStatus::Invalid) {
             revived.extend((old.status == SigStatus::Invalid).then_some(item));
 
             replaced.push((item, old));
@@ -125,7 +139,10 @@ fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incomi
 
 /// The condition that a row lies within the labels' span of time, which lets the scan skip the rest of the table.
 pub(super) fn within_span(items: &[&Incoming]) -> String {
-    let times = || items.iter().map(|item| item.label.cts);
+    between(|| items.iter().map(|item| item.label.cts))
+}
+
+fn between<I: Iterator<Item = Time>>(times: impl Fn() -> I) -> String {
     format!(
         "cts BETWEEN {} AND {}",
         timestamp(times().min().unwrap_or_default()),
@@ -141,43 +158,67 @@ pub(super) fn in_force(ties: &str) -> String {
     )
 }
 
-/// The row and status of each stored label among `items`, by fingerprint.
-fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, (i64, SigStatus)>> {
+/// The stored labels among `items`, by fingerprint.
+fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, Known>> {
+    let mut known = HashMap::new();
     if items.is_empty() {
-        return Ok(HashMap::new());
+        return Ok(known);
     }
     let span = within_span(items);
-    let sql = format!("SELECT count(fingerprint), count(*) FROM labels WHERE {span}");
-    let (fingerprinted, all): (usize, usize) = db.query_row(&sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let place =
-        |row: &duckdb::Row| duckdb::Result::<_>::Ok((row.get(0)?, SigStatus::from_stored(row.get_ref(1)?.as_str()?)));
-    let mut known = HashMap::new();
-    if fingerprinted > 0 {
+    let in_span: usize = value(db, &format!("SELECT count(*) FROM labels WHERE {span}"), [])?;
+    if in_span > 0 {
         // Reading a span that holds little else is cheaper than sending the keys.
-        let is_tight = fingerprinted <= 2 * items.len();
+        let is_tight = in_span <= 2 * items.len();
         let keys = if is_tight {
             "fingerprint IS NOT NULL".into()
         } else {
             among("fingerprint", items.iter().map(|item| item.label.fingerprint))
         };
         let sql = format!("SELECT rowid, sig_status, fingerprint FROM labels WHERE {span} AND {keys}");
-        known.extend(rows(db, &sql, [], |row| Ok((row.get(2)?, place(row)?)))?);
+        known.extend(rows(db, &sql, [], |row| Ok((row.get(2)?, Known::read(row)?)))?);
     }
-    if all > fingerprinted {
-        let times = among("epoch_us(cts)", items.iter().map(|item| item.label.cts.0));
-        let sql = format!(
-            "SELECT rowid, sig_status, src, uri, cid, val, neg, cts, exp FROM labels WHERE {span} AND fingerprint IS NULL AND {times}"
-        );
-        known.extend(rows(db, &sql, [], |row| {
-            let (src, uri, cid, val): (String, String, Option<String>, String) =
-                (row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?);
-            Ok((
-                Label::fingerprint_of(&src, &uri, cid.as_deref(), &val, row.get(6)?, row.get(7)?, row.get(8)?),
-                place(row)?,
-            ))
-        })?);
+    if value(db, "SELECT EXISTS (FROM labels WHERE fingerprint IS NULL)", [])? {
+        find_inherited(db, items, &mut known)?;
     }
     Ok(known)
+}
+
+/// Rows from elsewhere have no fingerprint, and skywatch-tail's have lost their time offsets.
+fn find_inherited(db: &Connection, items: &[&Incoming], known: &mut HashMap<i64, Known>) -> Result<()> {
+    let wall_clock: Vec<_> = items.iter().map(|item| item.label.wall_clock_times()).collect();
+    let times = || items.iter().map(|item| item.label.cts).chain(wall_clock.iter().map(|(cts, _)| *cts));
+    let sql = format!(
+        "SELECT rowid, sig_status, src, uri, cid, val, neg, cts, exp FROM labels WHERE {} AND fingerprint IS NULL AND {}",
+        between(times),
+        among("epoch_us(cts)", times().map(|time| time.0))
+    );
+    let inherited: HashMap<i64, Known> = HashMap::from_iter(rows(db, &sql, [], |row| {
+        let (src, uri, cid, val): (String, String, Option<String>, String) =
+            (row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?);
+        Ok((
+            Label::fingerprint_of(&src, &uri, cid.as_deref(), &val, row.get(6)?, row.get(7)?, row.get(8)?),
+            Known::read(row)?,
+        ))
+    })?);
+    for (Incoming { label, .. }, (cts, exp)) in items.iter().zip(wall_clock) {
+        let misdated = || {
+            inherited.get(&Label::fingerprint_of(
+                &label.src,
+                &label.uri,
+                label.cid.as_deref(),
+                &label.val,
+                label.neg,
+                cts,
+                exp,
+            ))
+        };
+        if let Some(found) =
+            inherited.get(&label.fingerprint).copied().or_else(|| Some(Known { is_misdated: true, ..*misdated()? }))
+        {
+            known.entry(label.fingerprint).or_insert(found);
+        }
+    }
+    Ok(())
 }
 
 fn load_doubtful(db: &Connection, doubted: &HashMap<i64, &Incoming>) -> Result<Vec<Doubtful>> {

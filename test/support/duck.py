@@ -145,6 +145,7 @@ def run_python(version, folder, settings, script):
         "def connect(path='test.duckdb', **options):\n"
         "    connection = duckdb.connect(path, config={'allow_unsigned_extensions': True}, **options)\n"
         f"    connection.load_extension({str(EXTENSION)!r})\n"
+        "    connection.execute('SET enable_progress_bar = false')\n"
         "    return connection\n"
     )
     command = [duckdb_python(version), "-c", prelude + script]

@@ -1,12 +1,15 @@
 //! Seeded property tests.
 
 use crate::atproto::datetime::Time;
+use crate::atproto::fixed_key::FixedKey;
+use crate::atproto::key::PublicKey;
 use crate::atproto::label::{Label, LabelsBody};
 use crate::{dotenv, invariants};
 use ciborium::{Value, cbor};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use sha2::{Digest, Sha256};
 use std::path::Path;
 
 fn encode(value: &Value) -> Vec<u8> {
@@ -63,6 +66,26 @@ proptest! {
         let bytes = encode(&cbor!({ "labels" => labels.iter().map(item).collect::<Vec<_>>(), "seq" => 9 }).unwrap());
         let (body, good) = (LabelsBody::decode(&bytes), labels.iter().flatten().count());
         prop_assert_eq!((body.seq, body.labels.len(), body.unreadable.len(), body.fault), (Some(9), good, labels.len() - good, None));
+    }
+
+    #[test]
+    fn tables_and_libsecp256k1_agree(damage in vec(prop::option::of(any::<(prop::sample::Index, u8)>()), 1..6), message in vec(any::<u8>(), 0..40)) {
+        let secret = secp256k1::SecretKey::from_secret_bytes([7; 32]).unwrap();
+        let key = PublicKey::K256(secp256k1::PublicKey::from_secret_key(&secret));
+        let sign = |message: &[u8]| secp256k1::ecdsa::sign(secp256k1::Message::from_digest(Sha256::digest(message).into()), &secret).serialize_compact();
+        let mut cases = vec![(message.clone(), vec![0; 64]), (message.clone(), vec![255; 64]), (message.clone(), vec![1; 63]), (vec![9; 41], sign(&message).to_vec())];
+        let low = sign(&message);
+        let high_s = secp256k1::SecretKey::from_secret_bytes(low[32..].try_into().unwrap()).unwrap().negate().to_secret_bytes();
+        cases.push((message.clone(), [&low[..32], &high_s].concat()));
+        for (number, damage) in damage.iter().enumerate() {
+            let message = [&message[..], &[number as u8]].concat();
+            let mut signature = sign(&message).to_vec();
+            damage.iter().for_each(|(at, bits)| *at.get_mut(&mut signature) ^= bits);
+            cases.push((message, signature));
+        }
+        let cases: Vec<(&[u8], &[u8])> = cases.iter().map(|(message, signature)| (&message[..], &signature[..])).collect();
+        let expected: Vec<bool> = cases.iter().map(|(message, signature)| key.verifies(message, signature)).collect();
+        prop_assert_eq!(FixedKey::cached(&key).unwrap().verify_all(&cases), expected);
     }
 
     #[test]
