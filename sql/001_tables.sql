@@ -3,13 +3,14 @@
 -- No table has a key constraint or an index: DuckDB holds indexes in memory and they slow inserts
 -- severalfold. The single writer keeps rows unique instead. Columns named *_key and fingerprint hold
 -- the first 8 bytes of a SHA-256, so that it finds rows by scanning integers rather than text.
+-- Signatures do not compress, and URIs are left uncompressed because every lookup scans them.
 
 CREATE TABLE skywatch_schema (version INTEGER NOT NULL);
 
 CREATE SEQUENCE IF NOT EXISTS labels_id_seq;
 CREATE TABLE labels (
     id BIGINT NOT NULL DEFAULT nextval('labels_id_seq'),
-    uri VARCHAR NOT NULL,
+    uri VARCHAR NOT NULL USING COMPRESSION uncompressed,
     cid VARCHAR,
     val VARCHAR NOT NULL,
     neg BOOLEAN NOT NULL DEFAULT false,
@@ -17,7 +18,7 @@ CREATE TABLE labels (
     exp TIMESTAMP,
     src VARCHAR NOT NULL,
     seq BIGINT,
-    sig BLOB,
+    sig BLOB USING COMPRESSION uncompressed,
     sig_status VARCHAR NOT NULL DEFAULT 'unchecked',
     received_at TIMESTAMP,
     fingerprint BIGINT -- NULL in rows that came from elsewhere; those are compared column by column
@@ -108,7 +109,7 @@ CREATE TABLE records (
 -- a row with a retry_at joins the line at that time. A row that changes is written anew, with a new id.
 CREATE SEQUENCE queue_id_seq;
 CREATE TABLE hydration (
-    subject VARCHAR NOT NULL,
+    subject VARCHAR NOT NULL USING COMPRESSION uncompressed,
     state VARCHAR NOT NULL DEFAULT 'pending',
     reason VARCHAR,
     attempts INTEGER NOT NULL DEFAULT 0,

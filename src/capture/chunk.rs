@@ -3,7 +3,7 @@
 use super::progress::Advance;
 use crate::atproto::datetime::Time;
 use crate::atproto::frame::{Frame, MAX_FRAME_BYTES, describe_notice};
-use crate::atproto::label::{LabelsBody, SigStatus};
+use crate::atproto::label::LabelsBody;
 use crate::store::labels::Incoming;
 use crate::store::queue::Priority;
 use crate::store::rejects::Reject;
@@ -77,15 +77,7 @@ impl Chunk {
                 && filter.made_since.is_none_or(|since| label.cts >= since);
             wanted += usize::from(is_wanted);
             if is_wanted || label.is_takedown() {
-                let status = if label.sig.is_some() { SigStatus::Unchecked } else { SigStatus::Unsigned };
-                self.labels.push(Incoming {
-                    label,
-                    seq,
-                    status,
-                    is_provisional: false,
-                    is_wanted,
-                    priority: Priority::Backlog,
-                });
+                self.labels.push(Incoming::new(label, seq, is_wanted));
             }
         }
         Event::Labels { seq, anchor, all, wanted }
@@ -116,7 +108,7 @@ impl Chunk {
         let now = Time::now();
         self.is_live = is_live;
         for item in &mut self.labels {
-            item.priority = if is_live { Priority::Live } else { Priority::by_age_at(item.label.cts, now) };
+            item.priority = if is_live { Priority::Live } else { Priority::by_age(item.label.cts, now) };
         }
     }
 }

@@ -117,6 +117,9 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
         (if merged.is_live { Turn::Next } else { Turn::InOrder }, merged.bytes, merged.advance);
     let (writing, job) = (Arc::clone(feed), &capture.context.job);
     let started_at = job.started_at;
+    // Shared, so that it is freed here and not on the writer's time.
+    let held = Arc::new(merged);
+    let merged = Arc::clone(&held);
     let write = move |db: &duckdb::Connection| {
         let stored = labels::store(db, &merged.labels, started_at)?;
         let rejected = rejects::store(db, &writing.url.to_string(), &merged.rejects)?;
@@ -126,6 +129,7 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
         Ok((stored, rejected))
     };
     let (stored, rejected) = capture.context.store.write(turn, bytes, write).await?;
+    drop(held);
     if rejected > 0 {
         job.log.warn(format_args!("{}: {rejected} unreadable frames or labels went to the table rejects", feed.url));
     }

@@ -9,7 +9,7 @@ use crate::job::Context;
 use crate::net::{Fault, Urgency};
 use crate::store::Turn;
 use crate::store::queue::{self, Priority};
-use crate::store::subjects::{self, Wish};
+use crate::store::subjects::{self, Target, Wish};
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use std::sync::{Arc, Weak};
@@ -40,7 +40,12 @@ pub async fn named(context: &Arc<Context>, media: &MediaSettings, typed: Vec<(Ac
         let at = Time::now();
         subjects::enqueue(
             db,
-            subjects.iter().map(|subject| Wish { subject, cid: None, at, priority: Priority::Requested }),
+            subjects.iter().map(|subject| Wish {
+                subject,
+                target: Target::new(subject, None),
+                at,
+                priority: Priority::Requested,
+            }),
             at,
         )
         .map(drop)

@@ -3,13 +3,13 @@
 use super::append::Append;
 use super::queue::{Priority, Queued};
 use super::sql::{among, near, rows, timestamp, value};
-use super::subjects::{self, Wish};
+use super::subjects::{self, Target, Wish};
 use super::{signature_checks, takedowns};
 use crate::atproto::datetime::Time;
 use crate::atproto::label::{Label, SigStatus};
 use anyhow::Result;
 use duckdb::Connection;
-use std::collections::HashMap;
+use foldhash::{HashMap, HashMapExt};
 use std::collections::hash_map::Entry;
 
 #[derive(Debug, Clone)]
@@ -22,6 +22,15 @@ pub struct Incoming {
     /// False for a takedown that the user's filter leaves out.
     pub is_wanted: bool,
     pub priority: Priority,
+    target: Target,
+}
+
+impl Incoming {
+    pub fn new(label: Label, seq: Option<i64>, is_wanted: bool) -> Self {
+        let status = if label.sig.is_some() { SigStatus::Unchecked } else { SigStatus::Unsigned };
+        let target = Target::new(&label.uri, label.cid.as_deref());
+        Self { label, seq, status, is_provisional: false, is_wanted, priority: Priority::Backlog, target }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -102,7 +111,7 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     let trusted = new.iter().chain(&revived).filter(|item| item.status != SigStatus::Invalid);
     let wishes = trusted.map(|item| Wish {
         subject: &item.label.uri,
-        cid: item.label.cid.as_deref(),
+        target: item.target,
         at: item.label.cts,
         priority: item.priority,
     });

@@ -5,7 +5,7 @@ use super::blobs::{self, BlobRow, BlobState};
 use super::queue::Priority;
 use super::schema::{columns_of, has_table};
 use super::sql::{rows, value};
-use super::subjects::{self, SubjectRow};
+use super::subjects::{self, SubjectRow, Target};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::atproto::subject::profile_uri;
 use anyhow::Result;
@@ -71,7 +71,8 @@ fn in_pages<T>(
 
 fn queue_subjects(db: &Connection) -> Result<()> {
     let read = |row: &Row| {
-        let mut subject = SubjectRow::new(row.get(0)?, Priority::Backlog);
+        let uri = row.get_ref(0)?.as_str()?;
+        let mut subject = SubjectRow::new(uri, Target::new(uri, None), Priority::Backlog);
         // It kept no CIDs, so no label's CID will match.
         subject.stored_cid_key = row.get::<_, bool>(1)?.then_some(0);
         if row.get(2)? {

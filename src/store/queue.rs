@@ -27,11 +27,7 @@ pub enum Priority {
 }
 
 impl Priority {
-    pub fn by_age(labeled_at: Time) -> Self {
-        Self::by_age_at(labeled_at, Time::now())
-    }
-
-    pub fn by_age_at(labeled_at: Time, now: Time) -> Self {
+    pub fn by_age(labeled_at: Time, now: Time) -> Self {
         if now.since(labeled_at) < Duration::from_secs(86_400) { Self::Recent } else { Self::Backlog }
     }
 

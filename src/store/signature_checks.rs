@@ -4,7 +4,8 @@ use super::append::Append;
 use super::labels::Incoming;
 use super::queue::Priority;
 use super::sql::rows;
-use crate::atproto::label::{Label, SigStatus};
+use crate::atproto::datetime::Time;
+use crate::atproto::label::Label;
 use anyhow::Result;
 use duckdb::{Connection, params};
 
@@ -35,15 +36,9 @@ pub fn page(db: &Connection, src: &str, last: i64) -> Result<Option<(Vec<Incomin
     let found = rows(db, &sql, params![src, last], |row| {
         let (seq, sig, is_wanted) = (row.get(1)?, Some(row.get(3)?), row.get(4)?);
         let item = Label::decode(&row.get::<_, Vec<u8>>(2)?).ok().map(|label| {
-            let priority = Priority::by_age(label.cts);
-            Incoming {
-                label: Label { sig, ..label },
-                seq,
-                status: SigStatus::Unchecked,
-                is_provisional: false,
-                is_wanted,
-                priority,
-            }
+            let mut item = Incoming::new(Label { sig, ..label }, seq, is_wanted);
+            item.priority = Priority::by_age(item.label.cts, Time::now());
+            item
         });
         Ok((row.get::<_, i64>(0)?, item))
     })?;

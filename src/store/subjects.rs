@@ -3,13 +3,15 @@
 use super::append::Append;
 use super::key_of;
 use super::queue::{self, APPVIEW, DIRECTORY, Lane, Place, Priority, Queue, Queued};
-use super::sql::{among, placeholders, rows};
+use super::sql::{among, column, near, placeholders, rows};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::Subject;
 use anyhow::Result;
+use duckdb::arrow::array::AsArray;
+use duckdb::arrow::datatypes::Int64Type;
 use duckdb::{Connection, params_from_iter};
+use foldhash::{HashMap, HashMapExt};
 use std::borrow::Cow;
-use std::collections::HashMap;
 
 #[derive(Debug, Clone)]
 pub struct SubjectRow {
@@ -25,22 +27,34 @@ pub struct SubjectRow {
     pub stored_cid_key: Option<i64>,
 }
 
+/// What the queue needs to know of a subject and a version of it. Worked out beforehand, to spare the writer.
+#[derive(Debug, Clone, Copy)]
+pub struct Target {
+    subject_key: i64,
+    cid_key: Option<i64>,
+    /// `None` if there is nothing to fetch at such a URI.
+    first_lane: Option<&'static str>,
+}
+
+impl Target {
+    pub fn new(subject: &str, cid: Option<&str>) -> Self {
+        let first_lane =
+            Subject::parse(subject).ok().map(|parsed| if parsed.is_post_by_did() { APPVIEW } else { DIRECTORY });
+        Self { subject_key: key_of(subject), cid_key: cid.map(key_of), first_lane }
+    }
+}
+
 impl SubjectRow {
-    /// Pending in its first lane, unless there is nothing to fetch at such a URI.
-    pub fn new(subject: String, priority: Priority) -> Self {
-        let (host, reason) = match Subject::parse(&subject) {
-            Ok(parsed) => (Some(if parsed.is_post_by_did() { APPVIEW } else { DIRECTORY }), None),
-            Err(why) => (None, Some(why.0)),
-        };
+    pub fn new(subject: &str, target: Target, priority: Priority) -> Self {
         Self {
-            place: Place::new(priority, host),
-            state: if host.is_some() { "pending" } else { "unsupported" }.into(),
-            reason,
+            place: Place::new(priority, target.first_lane),
+            subject: subject.to_owned(),
+            state: if target.first_lane.is_some() { "pending" } else { "unsupported" }.into(),
+            reason: target.first_lane.is_none().then(|| Subject::parse(subject).err()).flatten().map(|why| why.0),
             attempted_at: None,
-            subject_key: key_of(&subject),
-            labeled_cid_key: None,
+            subject_key: target.subject_key,
+            labeled_cid_key: target.cid_key,
             stored_cid_key: None,
-            subject,
         }
     }
 }
@@ -48,7 +62,7 @@ impl SubjectRow {
 /// A reason to fetch a subject: a label, or a caller's request.
 pub struct Wish<'a> {
     pub subject: &'a str,
-    pub cid: Option<&'a str>,
+    pub target: Target,
     pub at: Time,
     pub priority: Priority,
 }
@@ -103,32 +117,28 @@ pub fn outcomes_since(db: &Connection, time: Time) -> Result<Vec<(String, i64)>>
 
 /// Queues the subjects that are new, and again those for which a wish brings a reason.
 pub fn enqueue<'a>(db: &Connection, wishes: impl Iterator<Item = Wish<'a>>, fetched_since: Time) -> Result<Queued> {
-    let mut wanted: Vec<(SubjectRow, Time)> = Vec::new();
-    let mut positions = HashMap::with_capacity(wishes.size_hint().1.unwrap_or(0));
+    let most = wishes.size_hint().1.unwrap_or(0);
+    let mut wanted: Vec<(SubjectRow, Time)> = Vec::with_capacity(most);
+    let mut positions = HashMap::with_capacity(most);
     for wish in wishes {
-        let row = SubjectRow::new(wish.subject.to_owned(), wish.priority);
-        let position = *positions.entry(row.subject_key).or_insert(wanted.len());
+        let position = *positions.entry(wish.target.subject_key).or_insert(wanted.len());
         if position == wanted.len() {
-            wanted.push((row, wish.at));
+            wanted.push((SubjectRow::new(wish.subject, wish.target, wish.priority), wish.at));
         }
         let (row, at) = &mut wanted[position];
         row.place.priority = row.place.priority.min(wish.priority);
         if wish.at >= *at {
-            (row.labeled_cid_key, *at) = (wish.cid.map(key_of), wish.at);
+            (row.labeled_cid_key, *at) = (wish.target.cid_key, wish.at);
         }
     }
     if wanted.is_empty() {
         return Ok(Queued::default());
     }
 
-    let ids = super::sql::column(
-        db,
-        &format!("SELECT id FROM hydration WHERE {}", among("subject_key", positions.keys().copied())),
-        [],
-    )?;
+    let ids = ids_by_key(db, &positions)?;
     let mut is_needed = vec![true; wanted.len()];
     let mut outdated = Vec::new();
-    for condition in super::sql::near("id", ids) {
+    for condition in near("id", ids) {
         let narrow = "'', state, '', attempted_at, subject_key, labeled_cid_key, stored_cid_key";
         for old in rows(db, &format!("SELECT {}, {narrow} FROM hydration WHERE {condition}", Place::COLUMNS), [], read)?
         {
@@ -149,6 +159,35 @@ pub fn enqueue<'a>(db: &Connection, wishes: impl Iterator<Item = Wish<'a>>, fetc
     let mut queued = Queued::default();
     queued.note(Queue::Subjects, needed().map(|row| &row.place));
     Ok(queued)
+}
+
+/// The ids of the rows that have one of the map's keys.
+fn ids_by_key(db: &Connection, keys: &HashMap<i64, usize>) -> Result<Vec<i64>> {
+    const MOST_KEYS_FOR_A_JOIN: usize = 2000;
+    const SIEVE_BITS: usize = 1 << 22;
+    if keys.len() <= MOST_KEYS_FOR_A_JOIN {
+        return column(
+            db,
+            &format!("SELECT id FROM hydration WHERE {}", among("subject_key", keys.keys().copied())),
+            [],
+        );
+    }
+    // A large join misses the processor's cache on every row of the table. A bitmap of the keys stays in it.
+    let bit_of = |key: i64| (key as usize % SIEVE_BITS / 64, 1u64 << (key as usize % 64));
+    let mut sieve = vec![0; SIEVE_BITS / 64];
+    keys.keys().map(|key| bit_of(*key)).for_each(|(word, bit)| sieve[word] |= bit);
+    let mut ids = Vec::new();
+    for batch in db.prepare("SELECT subject_key, id FROM hydration")?.stream_arrow([])? {
+        let batch = batch?;
+        let [stored_keys, stored_ids] = [0, 1].map(|index| batch.column(index).as_primitive::<Int64Type>());
+        for (row, key) in stored_keys.values().iter().enumerate() {
+            let (word, bit) = bit_of(*key);
+            if sieve[word] & bit != 0 && keys.contains_key(key) {
+                ids.push(stored_ids.value(row));
+            }
+        }
+    }
+    Ok(ids)
 }
 
 fn needs_queueing(old: &SubjectRow, new: &SubjectRow, labeled_at: Time, fetched_since: Time) -> bool {

@@ -53,7 +53,7 @@ impl Store {
         work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (done, result) = oneshot::channel();
-        let task: Task = Box::new(move |db| drop(done.send(exit::check().and_then(|()| contain(|| work(db))))));
+        let task: Task = Box::new(move |db| drop(done.send(exit::check().and_then(|()| contain(move || work(db))))));
         self.queues[turn as usize].send(task).ok().context("the writer has stopped")?;
         result.await?
     }
