@@ -22,6 +22,6 @@ fn load(connection: duckdb::Connection) -> anyhow::Result<Vec<host::definition::
     let instance = Arc::new(functions::Instance::new(&connection)?);
     functions::hashes::register(&connection)?;
     let table_functions = functions::table_functions(&instance);
-    Arc::clone(&instance.lifetime).watch(connection, Arc::clone(&instance.pool), instance)?;
+    Arc::clone(&instance.lifetime).watch(connection, instance)?;
     Ok(table_functions)
 }

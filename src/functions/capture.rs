@@ -14,6 +14,7 @@ pub struct Capture;
 impl TableFunction for Capture {
     type State = Instance;
     const NAME: &str = "skywatch_capture";
+    const WAITS: bool = true;
     const ARITIES: &[usize] = &[1, 0];
     const NAMED: &[(&str, Type)] = &[
         ("labels", Type::Any),

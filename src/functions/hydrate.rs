@@ -17,6 +17,7 @@ pub struct Hydrate;
 impl TableFunction for Hydrate {
     type State = Instance;
     const NAME: &str = "skywatch_hydrate";
+    const WAITS: bool = true;
     const ARITIES: &[usize] = &[1, 0];
     const NAMED: &[(&str, Type)] = &[("hydrate_blobs", Type::Boolean), ("database", Type::Text)];
     const COLUMNS: &[(&str, Type)] =

@@ -118,6 +118,10 @@ impl Instance {
 }
 
 impl Guest for Instance {
+    fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
     fn close(&self) {
         let jobs = self.jobs.all();
         self.stop_jobs("the database was closed");

@@ -12,6 +12,7 @@ pub struct Wait;
 impl TableFunction for Wait {
     type State = Instance;
     const NAME: &str = "skywatch_wait";
+    const WAITS: bool = true;
     const ARITIES: &[usize] = &[0];
     const NAMED: &[(&str, Type)] = &[];
     const COLUMNS: &[(&str, Type)] = status::COLUMNS;

@@ -22,6 +22,7 @@ const POLLS_PER_CHORE: u64 = 10;
 
 /// What the watcher ends.
 pub trait Guest: Send + Sync + 'static {
+    fn pool(&self) -> &Arc<Pool>;
     /// Stops every job, and returns once they have stored what they hold.
     fn stop_jobs(&self, why: &str);
     /// The same, and leaves no trace of them for whoever opens the database next.
@@ -59,7 +60,7 @@ impl Lifetime {
         is_alone && last.is_some() && !self.keep_open.load(Ordering::Relaxed)
     }
 
-    pub fn watch(self: Arc<Self>, connection: Connection, pool: Arc<Pool>, guest: Arc<dyn Guest>) -> Result<()> {
+    pub fn watch(self: Arc<Self>, connection: Connection, guest: Arc<dyn Guest>) -> Result<()> {
         let awaited = exit::await_at_exit(&connection)?;
         std::thread::Builder::new().name("skywatch-watch".into()).spawn(move || {
             let is_exiting = contain(|| Ok(self.wait_for_end(&connection, &*guest))).unwrap_or(false);
@@ -68,9 +69,9 @@ impl Lifetime {
                 // The database would have checkpointed on closing. Really closing it now could run the
                 // destructors of a client whose runtime is already gone.
                 let _ = checkpoint_all(&connection);
-                std::mem::forget((connection, pool));
+                std::mem::forget((connection, guest));
             } else {
-                pool.close();
+                guest.pool().close();
                 drop(connection);
             }
             drop(awaited);

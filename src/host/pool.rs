@@ -50,6 +50,20 @@ impl Pool {
         Ok(lease)
     }
 
+    /// Keeps DuckDB's worker threads asleep for a moment, so that the call that is being bound runs on the
+    /// client's own thread. In 1.5 that thread would otherwise spin on a whole core for as long as a worker waits.
+    pub fn distract_workers(self: &Arc<Self>) {
+        let Ok(db) = self.lease() else { return };
+        let sql = "SELECT if(version() LIKE 'v1.%', current_setting('threads'), 1)";
+        if let Ok(threads @ 2..) = db.query_row(sql, [], |row| row.get::<_, usize>(0)) {
+            let naps = vec!["SELECT sleep_ms(40) AS nap FROM range(1)"; threads].join(" UNION ALL ");
+            // If this fails, the cost is only the spinning.
+            let _ = std::thread::Builder::new()
+                .spawn(move || db.execute_batch(&format!("SELECT count(nap) FROM ({naps})")));
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
     /// Waits a while for the connections on lease. Any that come back later close then.
     pub fn close(&self) {
         let is_short = |free: &mut Option<Vec<_>>| free.as_ref().is_some_and(|free| free.len() < CONNECTIONS);

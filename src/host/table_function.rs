@@ -14,7 +14,6 @@ use std::collections::HashMap;
 use std::ffi::{CString, c_void};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, ThreadId};
-use std::time::Duration;
 
 const ROWS_PER_CHUNK: usize = 2048;
 
@@ -43,6 +42,9 @@ pub trait TableFunction: 'static {
     const ARITIES: &'static [usize];
     const NAMED: &'static [(&'static str, Type)];
     const COLUMNS: &'static [(&'static str, Type)];
+
+    /// Whether it may run for long.
+    const WAITS: bool = false;
 
     fn columns(_: &Call) -> &'static [(&'static str, Type)] {
         Self::COLUMNS
@@ -120,6 +122,9 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         for (name, kind) in F::columns(&call) {
             info.add_result_column(name, kind.logical());
         }
+        if F::WAITS {
+            state.pool().distract_workers();
+        }
         Ok((Arc::clone(state), call, thread::current().id()))
     };
     // SAFETY: `raw` is live for the length of the callback.
@@ -131,19 +136,11 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     }
 }
 
-/// While one of DuckDB's workers runs a task, the client's thread spins on a whole core. So the function
-/// runs on the client's thread if at all possible: here, or else in `scan`.
+/// The function runs here if this is the client's thread (see `Pool::distract_workers`), and otherwise in `scan`.
 unsafe extern "C" fn init<F: TableFunction>(info: ffi::duckdb_init_info) {
     // SAFETY: `bind` stored it, and DuckDB keeps it while the query runs.
     let (state, call, client) = unsafe { &*ffi::duckdb_init_get_bind_data(info).cast::<Bound<F>>() };
-    let rows = contain(|| {
-        if thread::current().id() == *client {
-            return Ok(Some(run::<F>(state, call)?));
-        }
-        // By then the client is polling for tasks, and takes the scan before a worker can.
-        thread::sleep(Duration::from_millis(2));
-        Ok(None)
-    });
+    let rows = contain(|| (thread::current().id() == *client).then(|| run::<F>(state, call)).transpose());
     // SAFETY: `info` is live for the length of the callback.
     unsafe {
         match rows {

@@ -2,7 +2,7 @@
 
 use crate::atproto::record::Record;
 use crate::job::Context;
-use crate::net::{MAX_POSTS_PER_REQUEST, Urgency};
+use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Urgency};
 use crate::threads::lock;
 use anyhow::Result;
 use std::sync::{Arc, Mutex};
@@ -88,6 +88,7 @@ impl Asker {
                     let _ = posts.remove(&uri).map(|post| reply.send(post));
                 }
             }
+            Err(Fault::Throttled { .. }) => {}
             Err(fault) => {
                 let mut failures = lock(&self.failures);
                 *failures = (failures.0.saturating_add(1), Instant::now());

@@ -83,6 +83,7 @@ impl Purger {
                 return Ok(count == 0);
             }
             self.context.job.log.info(format_args!("removed {} stored blobs of taken-down subjects", removed.len()));
+            self.context.job.note("stored media of subjects labeled !takedown or !suspend was removed".into());
             self.context.store.write(Turn::InOrder, 0, move |db| takedowns::mark_removed(db, &removed)).await?;
         }
     }

@@ -106,7 +106,7 @@ fn sample_positions(length: usize) -> impl Iterator<Item = usize> {
 }
 
 /// Python's bindings compute luma in double precision.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn to_luma(pixels: &[Pixel], luma: &mut [f32]) {
     for (pixel, luma) in pixels.iter().zip(luma) {
         let pixel = i32::from_le_bytes(*pixel);
@@ -168,7 +168,7 @@ impl RowBlur {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+/// Scalar on purpose: vector code would spend its time gathering from eight rows.
 fn running_sums(padded: &[f32], window: usize, sums: &mut [f32]) {
     let (stride, length) = (padded.len() / LANES, sums.len() / LANES);
     let leaving: [&[f32]; LANES] = std::array::from_fn(|lane| &padded[lane * stride..][..length]);
@@ -225,7 +225,7 @@ impl ColumnBlur {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn slide(running: &mut [f32], slot: &mut [f32], sums: &[f32], counts: &[f32]) {
     for (((running, slot), sum), count) in running.iter_mut().zip(slot).zip(sums).zip(counts) {
         let entering = sum / count;
@@ -234,7 +234,7 @@ fn slide(running: &mut [f32], slot: &mut [f32], sums: &[f32], counts: &[f32]) {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn divide(sums: &[f32], count: f32, means: &mut [f32]) {
     for (mean, sum) in means.iter_mut().zip(sums) {
         *mean = sum / count;

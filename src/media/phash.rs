@@ -40,7 +40,7 @@ impl Luma {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn to_luma(pixels: &[Pixel], luma: &mut [u8]) {
     for (pixel, luma) in pixels.iter().zip(luma) {
         let pixel = u32::from_le_bytes(*pixel);
@@ -82,7 +82,7 @@ fn to_sample(sum: i32) -> u8 {
     (sum.wrapping_add(HALF) >> FRACTION_BITS).clamp(0, 255) as u8
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn reduce_width(pixels: &[u8], width: usize, taps: &[Taps]) -> Vec<u8> {
     let mut reduced = Vec::with_capacity(pixels.len() / width * SIDE);
     for row in pixels.chunks_exact(width) {
@@ -97,7 +97,7 @@ fn reduce_width(pixels: &[u8], width: usize, taps: &[Taps]) -> Vec<u8> {
     reduced
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn reduce_height(pixels: &[u8], width: usize, taps: &[Taps]) -> Vec<u8> {
     let mut reduced = Vec::with_capacity(width * SIDE);
     for Taps { first, weights } in taps {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 /// No header can silence a host for longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 /// The backlog leaves this share of a budget for live labels.
-const RESERVED_ONE_IN: u32 = 20;
+const RESERVED_ONE_IN: u32 = 10;
 /// Requests at a time to a host that has not yet had the chance to state its budget.
 const BEFORE_FIRST_ANSWER: u32 = 4;
 const AWAIT_ANSWER: Duration = Duration::from_millis(5);
@@ -157,8 +157,8 @@ mod tests {
     #[test]
     fn the_own_budget_bursts_and_keeps_a_share_for_live_labels() {
         let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
-        assert_eq!(burst(&mut budget, false, start), 95);
-        assert_eq!(burst(&mut budget, true, start), 5);
+        assert_eq!(burst(&mut budget, false, start), 90);
+        assert_eq!(burst(&mut budget, true, start), 10);
         assert_eq!(budget.spend(true, start + MINUTE / 2), Err(Wait::Spent(MINUTE / 2)));
         assert_eq!(burst(&mut budget, true, start + MINUTE), 100);
     }

@@ -30,6 +30,8 @@ pub enum Purpose {
     Query,
     Download,
     Directory,
+    /// A query that another host can answer too, so an urgent one does not wait for this host's budget.
+    Shortcut,
 }
 
 pub struct Hosts {
@@ -40,7 +42,7 @@ pub struct Hosts {
 struct Host {
     budget: Mutex<Budget>,
     /// By purpose, then by urgency.
-    slots: [[Arc<Semaphore>; 2]; 3],
+    slots: [[Arc<Semaphore>; 2]; 4],
     held_until: Mutex<Time>,
 }
 
@@ -64,7 +66,7 @@ impl Hosts {
         }
         let host = Arc::new(Host {
             budget: Mutex::new(Budget::new(if is_directory { DIRECTORY_LIMIT } else { self.limit })),
-            slots: [16, 8, 32].map(|slots| std::array::from_fn(|_| Arc::new(Semaphore::new(slots)))),
+            slots: [16, 8, 32, 16].map(|slots| std::array::from_fn(|_| Arc::new(Semaphore::new(slots)))),
             held_until: Mutex::default(),
         });
         hosts.insert(key, Arc::clone(&host));
@@ -79,6 +81,11 @@ impl Hosts {
             let spent = lock(&host.budget).spend(urgency == Urgency::Now, Instant::now());
             let (wait, patience) = match spent {
                 Ok(()) => return Ok(Ticket { host, is_settled: false, _slot: slot }),
+                Err(Wait::Spent(wait) | Wait::Banned(wait))
+                    if (purpose, urgency) == (Purpose::Shortcut, Urgency::Now) =>
+                {
+                    (wait, Duration::from_millis(50))
+                }
                 Err(Wait::Spent(wait)) => (wait, LONGEST_WINDOW_TO_SIT_OUT.max(self.limit.window)),
                 Err(Wait::Banned(wait)) => (wait, LONGEST_BAN_TO_SIT_OUT),
             };

@@ -69,7 +69,7 @@ impl Net {
         urgency: Urgency,
     ) -> Result<HashMap<String, Record>, Fault> {
         let url = xrpc_url(appview, "app.bsky.feed.getPosts", uris.iter().map(|uri| ("uris", *uri)));
-        let PostsAnswer { posts } = self.get(url, Purpose::Query, urgency).await?.json(MAX_POSTS_BYTES).await?;
+        let PostsAnswer { posts } = self.get(url, Purpose::Shortcut, urgency).await?.json(MAX_POSTS_BYTES).await?;
         let views = posts
             .iter()
             .take(MAX_POSTS_PER_REQUEST)

@@ -48,7 +48,9 @@ pub(super) fn record(db: &Connection, incoming: &[Incoming]) -> Result<bool> {
 
 /// A query for the subjects, among those that meet `condition`, that are taken down now.
 fn active(condition: &str) -> String {
-    format!("SELECT uri FROM takedowns WHERE {condition} QUALIFY {}", in_force("seq DESC"))
+    // Anyone can write a negation, so a signed takedown yields to a signed one only.
+    let is_heeded = "verified OR NOT neg OR NOT bool_or(verified) OVER (PARTITION BY src, uri, val)";
+    format!("SELECT uri FROM (FROM takedowns WHERE {condition} QUALIFY {is_heeded}) QUALIFY {}", in_force("seq DESC"))
 }
 
 /// A query for the CIDs of the blobs that some taken-down record or account refers to.

@@ -24,7 +24,10 @@ def measure(bench: Bench) -> Iterator[Row]:
             replay_rate(db, labeler, count)
 
     kinds = ", ".join(f"{times:,} {name.split('.')[-1]}" for name, times in sorted(requests.items()))
-    yield at_least("Posts per request, 1 in 20 hidden by the AppView", count / sum(requests.values()), 8, "", kinds)
+    total = sum(requests.values())
+    work = "Posts per request to the AppView and PDSes, 1 in 20 hidden by the AppView"
+    yield at_least(work, count / (total - requests["did"]), 8, "", kinds)
+    yield at_least("The same with DID lookups, each hidden post by a new author", count / total, 8, "")
     work = f"Capture of {count:,} labels with their posts, at {LATENCY_MS} ms latency"
     yield at_least(work, count / seconds, 1000, " posts/s", f"{seconds:.1f} s")
     added = with_posts.stat().st_size - without_posts.stat().st_size

@@ -48,8 +48,9 @@ def measure(bench: Bench) -> Iterator[Row]:
     with Network() as net:
         labeler = labeler_from(net, held, count)
 
-        def replay(database: Path, total: int) -> tuple[float, float]:
+        def replay(database: Path, total: int, setup: str = "RESET memory_limit") -> tuple[float, float]:
             with bench.shell(net, database) as db:
+                db.sql(setup)
                 rate, peak = replay_rate(db, labeler, count, "verify := false", "cursor := 'start'"), peak_mb(db)
                 expect("labels and subjects", (db.count("labels"), db.count("hydration")), (total, total))
             return rate, peak
@@ -60,3 +61,8 @@ def measure(bench: Bench) -> Iterator[Row]:
             rates = f"{rate:,.0f} labels/s", f"{empty_rate:,.0f} labels/s on an empty table"
             yield at_least(work, 100 * rate / empty_rate, 80, "%", *rates)
             yield under(f"{work}: peak memory", peak, 500, " MB", baseline=f"{empty_peak:,.0f} MB on an empty table")
+
+        # DuckDB caches every block that it writes, up to this limit.
+        rate, peak = replay(copy_of_table(bench), held + count, "SET memory_limit = '200MB'")
+        work = "The first of those replays with `SET memory_limit = '200MB'`: peak memory"
+        yield under(work, peak, 500, " MB", f"{rate:,.0f} labels/s")

@@ -182,10 +182,11 @@ def test_an_expired_or_forged_takedown_removes_nothing(db, net, labeler, kept):
 
 
 @one_version
-def test_a_forged_negation_lifts_no_takedown(db, net, labeler, kept):
+@pytest.mark.parametrize("signature", ["forged", "none"])
+def test_a_forged_negation_lifts_no_takedown(db, net, labeler, kept, signature):
     post, _ = picture_post(net, png(1))
     labeler.label(post, "!takedown", cts="2025-10-01T12:00:00Z")
-    labeler.label(post, "!takedown", neg=True, cts="2025-10-02T12:00:00Z", signature="forged")
+    labeler.label(post, "!takedown", neg=True, cts="2025-10-02T12:00:00Z", signature=signature)
 
     db.capture(labeler)
     db.sql("CALL skywatch_hydrate()")

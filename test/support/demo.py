@@ -1,6 +1,6 @@
 """The synthetic posts and labels that `make run` shows when no labeler is named."""
 
-from support.pictures import png
+from support.pictures import clouds, png
 from support.simnet import Labeler, Network, images
 
 
@@ -15,7 +15,7 @@ def seed(network: Network) -> Labeler:
         (seller, "Free coins! Just send me some coins first", 256, "an advert"),
         (copycat, "FREE COINS, today only", 128, "the same advert, smaller"),
     ]:
-        labeler.label(network.post(author, text, embed=images(network.blob(author, png("advert", side)), alt=alt)))
+        labeler.label(network.post(author, text, embed=images(network.blob(author, clouds("advert", side)), alt=alt)))
 
     quilt = network.post(neighbour, "My new quilt", embed=images(network.blob(neighbour, png("quilt")), alt="a quilt"))
     labeler.label(quilt, "spam")

@@ -149,6 +149,8 @@ def run_python(version, folder, settings, script):
         "    return connection\n"
     )
     command = [duckdb_python(version), "-c", prelude + script]
-    done = subprocess.run(command, cwd=folder, env=environment(folder, settings), capture_output=True, text=True, timeout=120)
+    done = subprocess.run(
+        command, cwd=folder, env=environment(folder, settings), capture_output=True, text=True, timeout=120
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
