@@ -19,7 +19,7 @@ def duckdb_platform() -> str:
 
 def extension_version() -> str:
     manifest = (Path(__file__).parent.parent / "Cargo.toml").read_text()
-    return "v" + re.findall(r'^version = "(.+)"', manifest, re.MULTILINE)[0]
+    return "v" + str(re.findall(r'^version = "(.+)"', manifest, re.MULTILINE)[0])
 
 
 def footer() -> bytes:

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 /// No header can silence a host for longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
-/// The backlog leaves this share of a budget for live labels.
+/// The backlog leaves just under this share of a budget for live labels, and so nothing of a tiny one.
 const RESERVED_ONE_IN: u32 = 10;
 /// Requests at a time to a host that has not yet had the chance to state its budget.
 const BEFORE_FIRST_ANSWER: u32 = 4;
@@ -89,7 +89,7 @@ impl Budget {
         if is_new && self.in_flight >= BEFORE_FIRST_ANSWER {
             return Err(Wait::Spent(AWAIT_ANSWER));
         }
-        let reserve = |limit: u32| if urgent { 0 } else { limit / RESERVED_ONE_IN };
+        let reserve = |limit: u32| if urgent { 0 } else { limit.saturating_sub(1) / RESERVED_ONE_IN };
         if let Some(window) = &mut self.stated {
             if window.resets.is_some_and(|resets| resets <= now) {
                 (window.remaining, window.resets) = (window.limit.saturating_sub(self.in_flight), None);
@@ -157,8 +157,8 @@ mod tests {
     #[test]
     fn the_own_budget_bursts_and_keeps_a_share_for_live_labels() {
         let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
-        assert_eq!(burst(&mut budget, false, start), 90);
-        assert_eq!(burst(&mut budget, true, start), 10);
+        assert_eq!(burst(&mut budget, false, start), 91);
+        assert_eq!(burst(&mut budget, true, start), 9);
         assert_eq!(budget.spend(true, start + MINUTE / 2), Err(Wait::Spent(MINUTE / 2)));
         assert_eq!(burst(&mut budget, true, start + MINUTE), 100);
     }

@@ -9,6 +9,8 @@ use std::path::PathBuf;
 
 /// What even a small commit may need, since a checkpoint writes whole blocks.
 const SPARE_BYTES: u64 = 4 << 20;
+/// A checkpoint writes each table's last row group anew before it frees the old one.
+const REWRITTEN_BYTES: u64 = 256 << 20;
 
 #[derive(Debug, Clone)]
 pub struct Database {
@@ -65,7 +67,8 @@ impl Database {
     /// A checkpoint that runs out of space invalidates the whole database, so writing stops short of that.
     pub fn check_room(&self, bytes: u64) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
-        let needed = SPARE_BYTES + self.log_bytes() + 2 * bytes;
+        let rewritten = file.metadata().map_or(0, |file| file.len()).min(REWRITTEN_BYTES);
+        let needed = SPARE_BYTES + rewritten + self.log_bytes() + 2 * bytes;
         match room_for(file).filter(|room| *room < needed) {
             Some(room) => bail!(
                 "the disk is full: no space left for {} to grow ({} MB free or allowed, {} MB needed)",

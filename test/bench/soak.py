@@ -1,4 +1,4 @@
-"""Captures a steady synthetic flow under seeded faults, in the background and in a waiting call side by side.
+"""Captures a steady synthetic flow under seeded faults, in the background and in waiting calls side by side.
 
 Fails unless memory stays flat, the write-ahead log stays bounded, and everything is stored at the end.
 """
@@ -143,17 +143,20 @@ def main() -> int:
         flow = Flow(net, arguments.seed)
         settings = net.settings() | {"SKYWATCH_STREAM_TIMEOUT": "6s", "SKYWATCH_REQUEST_TIMEOUT": "5s"}
         captures = []
-        for mode in ("background", "waiting"):
+        for mode in ("background", "waiting", "qualified"):
             folder = Path(opened.enter_context(tempfile.TemporaryDirectory(prefix="skywatch-soak")))
             captures.append(Capture(mode, opened.enter_context(Shell(arguments.duckdb, folder, settings)), folder))
-        background, waiting = captures
+        background, waiting, qualified = captures
         background.shell.start(flow.labeler)
         duration = f"INTERVAL '{seconds + CALM_SECONDS} seconds'"
         waiting.shell.send(f"CALL skywatch_capture('{flow.labeler.url}', duration := {duration})")
+        # This spelling holds no transaction open, so DuckDB can forget each commit.
+        qualified.shell.send(f"CALL system.main.skywatch_capture('{flow.labeler.url}', duration := {duration})")
 
         run_flow(flow, captures, seconds)
 
         waiting.shell.result(CALM_SECONDS + 60)
+        qualified.shell.result(CALM_SECONDS + 60)
         background.shell.sql("CALL skywatch_stop()")
         has_failed = False
         for capture in captures:

@@ -20,7 +20,7 @@ fn read(name: &str) -> Option<Vec<u8>> {
     let folder = std::env::var_os("ATPROTO_FIXTURES").map_or_else(usual, PathBuf::from);
     if !folder.exists() {
         // Not eprintln, which the test harness would swallow.
-        writeln!(std::io::stderr(), "skipped: {name} is not there; ATPROTO_FIXTURES names its folder").unwrap();
+        let _ = writeln!(std::io::stderr(), "skipped: {name} is not there; ATPROTO_FIXTURES names its folder");
         return None;
     }
     Some(std::fs::read(folder.join(name)).unwrap())
