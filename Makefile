@@ -8,13 +8,14 @@ DUCKDB_VERSIONS := 1.5.6 2.0.1
 # Both versions open a file that the older one wrote, but not the reverse.
 DUCKDB_VERSION ?= 1.5.6
 
+EXTENSION_DIRECTORY ?= $(HOME)/.duckdb/extensions
 FUZZ_SECONDS ?= 180
 
 EXTENSION := build/release/skywatch.duckdb_extension
 TOOLS := $(SKYWATCH_CACHE)/tools/bin
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
-.PHONY: release run test test-refnet bench soak fuzz lint clean duckdb tools
+.PHONY: release run install dist test test-refnet bench soak fuzz lint clean duckdb tools
 .NOTPARALLEL:
 
 release:
@@ -26,6 +27,12 @@ release:
 run: release
 	@$(ENVIRONMENT) duckdb-$(DUCKDB_VERSION) duckdb==$(DUCKDB_VERSION) duckdb-cli==$(DUCKDB_VERSION)
 	@PYTHONPATH=test $(PYTHON) scripts/run.py $(DUCKDB_VERSION)
+
+install: release
+	@$(PYTHON) scripts/distribute.py install $(EXTENSION) "$(EXTENSION_DIRECTORY)" $(DUCKDB_VERSIONS)
+
+dist: release
+	@$(PYTHON) scripts/distribute.py dist $(EXTENSION) build/repository $(DUCKDB_VERSIONS)
 
 test: release duckdb tools
 	cargo test --release --locked --workspace

@@ -1,5 +1,6 @@
 //! What the functions share within one DuckDB instance. A process may load the extension into several.
 
+use super::progress::ProgressLine;
 use crate::config::{Settings, Sources, table};
 use crate::host::interrupt::Interrupt;
 use crate::host::lifetime::{Guest, Lifetime};
@@ -104,12 +105,15 @@ impl Instance {
     }
 
     /// Blocks until a background job is under way, or any other has ended. Ctrl-C stops the job.
-    pub fn attend(&self, job: &Job) -> Result<()> {
-        let interrupt = Interrupt::listen();
+    pub fn attend(&self, job: &Arc<Job>) -> Result<()> {
+        let (interrupt, mut progress) = (Interrupt::listen(), ProgressLine::new());
         let runs_alone = || job.in_background && job.is_under_way() && !job.stop.is_cancelled();
         while !job.has_ended() && !runs_alone() {
             if interrupt.has_come() {
                 job.stop.cancel();
+            }
+            if !job.in_background {
+                progress.update(self, std::slice::from_ref(job));
             }
             std::thread::sleep(POLL / 2);
         }

@@ -6,6 +6,7 @@ pub mod hashes;
 mod hydrate;
 mod init;
 mod instance;
+mod progress;
 mod settings;
 mod similar;
 mod status;

@@ -9,7 +9,6 @@ use crate::threads::lock;
 use anyhow::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 pub const COLUMNS: &[(&str, Type)] = &[
     ("job", Type::Text),
@@ -45,11 +44,15 @@ impl TableFunction for Status {
     }
 }
 
+/// `None` if it cannot be read: the status must be there even when the database is not.
+pub fn queue_length(instance: &Instance, job: &Job) -> Option<i64> {
+    instance.pool.lease_in(&job.database).and_then(|db| queue::length(&db)).ok()
+}
+
 pub fn rows(instance: &Instance, jobs: &[Arc<Job>]) -> Vec<Row> {
     let mut rows = Vec::new();
     for job in jobs {
-        // The status must be there even when the database is not.
-        let queue_length = instance.pool.lease_in(&job.database).and_then(|db| queue::length(&db)).ok();
+        let queue_length = queue_length(instance, job);
         let (sources, held) = (lock(&job.sources).clone(), job.held_hosts());
         rows.extend(sources.iter().map(|source| row(job, Some(&lock(source).clone()), queue_length, &held)));
         rows.extend(sources.is_empty().then(|| row(job, None, queue_length, &held)));
@@ -63,11 +66,7 @@ fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held
     let per_second = |count: u64| (count as f64 / seconds * 10.0).round() / 10.0;
     let count = |read: fn(&SourceStatus) -> u64| Cell::from(source.map(|source| read(source) as i64));
     let (subjects, blobs) = (job.subjects_fetched.load(Relaxed), job.blobs_fetched.load(Relaxed));
-    let lag = source.filter(|_| !job.has_ended()).and_then(|source| match source.state {
-        State::Live => Some(Duration::ZERO),
-        State::Replaying => source.reached.map(|reached| Duration::from_secs(Time::now().since(reached).as_secs())),
-        _ => None,
-    });
+    let lag = source.filter(|_| !job.has_ended()).and_then(SourceStatus::lag);
     let rate = |source: &SourceStatus| {
         if job.has_ended() { per_second(source.received) } else { (source.received_per_second() * 10.0).round() / 10.0 }
     };

@@ -1,5 +1,6 @@
 //! `skywatch_wait()`
 
+use super::progress::ProgressLine;
 use super::{Instance, status};
 use crate::host::interrupt::Interrupt;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
@@ -24,8 +25,9 @@ impl TableFunction for Wait {
 
 /// Ctrl-C ends the waiting, not the jobs.
 pub fn for_jobs(instance: &Instance, jobs: &[Arc<Job>]) -> Vec<Row> {
-    let interrupt = Interrupt::listen();
+    let (interrupt, mut progress) = (Interrupt::listen(), ProgressLine::new());
     while !jobs.iter().all(|job| job.has_ended()) && !interrupt.has_come() {
+        progress.update(instance, jobs);
         std::thread::sleep(POLL * 2);
     }
     status::rows(instance, jobs)

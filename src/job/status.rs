@@ -49,6 +49,15 @@ impl SourceStatus {
         self.received += count as u64;
     }
 
+    /// How far behind the present it is, in whole seconds, where that is known.
+    pub fn lag(&self) -> Option<Duration> {
+        match self.state {
+            State::Live => Some(Duration::ZERO),
+            State::Replaying => self.reached.map(|reached| Duration::from_secs(Time::now().since(reached).as_secs())),
+            _ => None,
+        }
+    }
+
     /// Over the last few seconds.
     pub fn received_per_second(&self) -> f64 {
         match self.marks {

@@ -1,0 +1,62 @@
+//! The line that a waiting call shows on a terminal.
+
+use super::{Instance, status};
+use crate::job::{Job, State};
+use crate::threads::lock;
+use std::io::{IsTerminal, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Also how long a call takes before it shows anything.
+const REDRAW_EVERY: Duration = Duration::from_secs(1);
+const ERASE_LINE: &str = "\r\x1b[K";
+
+/// Erases itself when it is dropped.
+pub struct ProgressLine {
+    /// `None` if standard error is no terminal.
+    next_draw: Option<Instant>,
+    is_drawn: bool,
+}
+
+impl ProgressLine {
+    pub fn new() -> Self {
+        Self { next_draw: std::io::stderr().is_terminal().then(|| Instant::now() + REDRAW_EVERY), is_drawn: false }
+    }
+
+    pub fn update(&mut self, instance: &Instance, jobs: &[Arc<Job>]) {
+        if self.next_draw.is_some_and(|due| due <= Instant::now()) {
+            let _ = write!(std::io::stderr(), "{ERASE_LINE}{}", describe(instance, jobs));
+            (self.next_draw, self.is_drawn) = (Some(Instant::now() + REDRAW_EVERY), true);
+        }
+    }
+}
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        if self.is_drawn {
+            let _ = std::io::stderr().write_all(ERASE_LINE.as_bytes());
+        }
+    }
+}
+
+/// Short enough for 80 columns, since a line that wraps cannot be erased.
+fn describe(instance: &Instance, jobs: &[Arc<Job>]) -> String {
+    let running = || jobs.iter().filter(|job| !job.has_ended());
+    let sources: Vec<_> =
+        running().flat_map(|job| lock(&job.sources).clone()).map(|source| lock(&source).clone()).collect();
+    let left: i64 = running().filter_map(|job| status::queue_length(instance, job)).sum();
+    if sources.is_empty() {
+        return format!("{left} fetches left");
+    }
+    let stored: u64 = sources.iter().map(|source| source.stored).sum();
+    let rate: f64 = sources.iter().map(|source| source.received_per_second()).sum();
+    let standing = match sources.iter().filter_map(|source| source.lag()).max().map(|lag| lag.as_secs()) {
+        Some(0) => "caught up".into(),
+        Some(seconds @ ..7200) => format!("{} min behind", seconds.div_ceil(60)),
+        Some(seconds @ ..172_800) => format!("{} h behind", seconds / 3600),
+        Some(seconds) => format!("{} days behind", seconds / 86_400),
+        None if sources.iter().all(|source| source.state == State::Finishing) => "finishing".into(),
+        None => "connecting".into(),
+    };
+    format!("{stored} labels, {rate:.0}/s, {standing}, {left} fetches left")
+}
