@@ -29,7 +29,15 @@ pub struct Chunk {
 #[derive(Clone, Copy)]
 pub struct Filter<'a> {
     pub values: Option<&'a [String]>,
-    pub made_since: Option<Time>,
+    pub catch_up: Option<CatchUp>,
+}
+
+/// Stands in for the cursor of a live start whose connection was lost before its first label.
+#[derive(Clone, Copy)]
+pub struct CatchUp {
+    pub made_since: Time,
+    /// Where the stream was found to end. Whatever follows is new, however it is dated.
+    pub until: Option<i64>,
 }
 
 /// What one message was.
@@ -74,7 +82,9 @@ impl Chunk {
         for label in labels {
             self.made_at = Some(self.made_at.map_or(label.cts, |at| at.min(label.cts)));
             let is_wanted = filter.values.is_none_or(|values| values.contains(&label.val))
-                && filter.made_since.is_none_or(|since| label.cts >= since);
+                && filter
+                    .catch_up
+                    .is_none_or(|up| label.cts >= up.made_since || up.until.is_some_and(|until| seq > Some(until)));
             wanted += usize::from(is_wanted);
             if is_wanted || label.is_takedown() {
                 self.labels.push(Incoming::new(label, seq, is_wanted));

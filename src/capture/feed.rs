@@ -1,6 +1,6 @@
 //! Follows one labeler's stream from its cursor, and reconnects for as long as the job runs.
 
-use super::chunk::{Chunk, Event, Filter, MOST_MESSAGES};
+use super::chunk::{CatchUp, Chunk, Event, Filter, MOST_MESSAGES};
 use super::intake::{self, Intake};
 use super::progress::Progress;
 use super::source::{Source, SourceName};
@@ -16,7 +16,7 @@ use crate::store::cursors::{self, Cursor};
 use crate::threads::lock;
 use anyhow::Result;
 use bytes::Bytes;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -41,8 +41,7 @@ pub(super) struct Feed {
     pub progress: Mutex<Progress>,
     pub wants_tail: watch::Sender<bool>,
     pub ending: CancellationToken,
-    /// Stands in for the cursor of a live start whose connection was lost before its first label.
-    made_since: OnceLock<Time>,
+    catch_up: Mutex<Option<CatchUp>>,
     replaying_since: Mutex<Option<Instant>>,
 }
 
@@ -136,7 +135,7 @@ impl Feed {
             cursor: Mutex::new(Cursor { complete_for, ..cursor.unwrap_or_default() }),
             wants_tail: watch::Sender::new(false),
             ending: capture.closing.child_token(),
-            made_since: OnceLock::new(),
+            catch_up: Mutex::default(),
             replaying_since: Mutex::default(),
         }))
     }
@@ -156,7 +155,7 @@ impl Feed {
     }
 
     pub fn filter(&self) -> Filter<'_> {
-        Filter { values: self.capture.plan.values.as_deref(), made_since: self.made_since.get().copied() }
+        Filter { values: self.capture.plan.values.as_deref(), catch_up: *lock(&self.catch_up) }
     }
 
     async fn read(&self, intake: Intake, did: &mut Option<Did>) -> End {
@@ -166,7 +165,8 @@ impl Feed {
             let (seq, anchor) = {
                 let mut progress = lock(&self.progress);
                 if progress.seq.is_none() && self.source.has_connected() {
-                    self.made_since.get_or_init(|| self.capture.context.job.started_at);
+                    *lock(&self.catch_up) =
+                        Some(CatchUp { made_since: self.capture.context.job.started_at, until: None });
                     *progress = Progress::new(Some(&Cursor::default()), Time::now());
                 }
                 (progress.seq, progress.anchor)
@@ -234,7 +234,14 @@ impl Feed {
                 continue;
             }
             if messages.is_empty() {
-                lock(&self.progress).silence(listening_since);
+                let seq = {
+                    let mut progress = lock(&self.progress);
+                    progress.silence(listening_since);
+                    progress.seq
+                };
+                if let Some(catch_up) = lock(&self.catch_up).as_mut() {
+                    catch_up.until = catch_up.until.or(seq);
+                }
                 self.source.set_state(State::Live);
                 (*lock(&self.replaying_since), silences) = (None, silences.saturating_add(1));
                 self.wants_tail.send_if_modified(|wants| silences >= 4 && std::mem::take(wants));

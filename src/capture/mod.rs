@@ -198,7 +198,7 @@ impl Capture {
     /// Sets going whatever a commit of labels implies.
     fn follow_up(&self, stored: Stored) {
         if stored.has_takedowns {
-            self.purger.note_change();
+            self.purger.request();
         }
         if stored.has_checks {
             self.rechecks.request();

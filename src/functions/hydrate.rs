@@ -4,13 +4,13 @@ use super::Instance;
 use crate::atproto::subject::parse_typed;
 use crate::config::MediaSettings;
 use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
-use crate::hydrate::on_request;
+use crate::hydrate::{Lanes, on_request};
 use crate::job::Context;
 use crate::store::subjects::{self, SubjectRow};
 use crate::threads::lock;
 use anyhow::{Result, bail};
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 pub struct Hydrate;
 
@@ -39,8 +39,9 @@ impl TableFunction for Hydrate {
 
 fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>> {
     let typed = given.iter().map(|text| parse_typed(text)).collect::<Result<Vec<_>, _>>()?;
+    let running = running_lanes(instance, call)?;
     as_job(instance, call, async move |context, media| {
-        let names = on_request::named(&context, &media, typed).await?;
+        let names = on_request::named(&context, &media, typed, running).await?;
         let resolved: Vec<String> = names.iter().flatten().cloned().collect();
         let stored = context.store.read(move |db| subjects::find(db, &resolved)).await?;
         let mut stored: HashMap<String, SubjectRow> =
@@ -58,14 +59,19 @@ fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>>
 }
 
 fn whole_queue(instance: &Instance, call: &Call) -> Result<Vec<Row>> {
-    let database = instance.database(call)?.name;
-    let running = lock(&instance.lanes).get(&database).cloned().unwrap_or_default();
+    let running = running_lanes(instance, call)?;
     as_job(instance, call, async move |context, media| {
         on_request::everything(&context, &media, running).await?;
         let since = context.job.started_at;
         let counts = context.store.read(move |db| subjects::outcomes_since(db, since)).await?;
         Ok(counts.into_iter().map(|(state, count)| vec![state.into(), count.into()]).collect())
     })
+}
+
+/// Those of a capture on the same database, if one is running.
+fn running_lanes(instance: &Instance, call: &Call) -> Result<Weak<Lanes>> {
+    let database = instance.database(call)?.name;
+    Ok(lock(&instance.lanes).get(&database).cloned().unwrap_or_default())
 }
 
 /// Runs `work` as a job, so that Ctrl-C, `skywatch_stop` and closing the database all end it.

@@ -16,6 +16,7 @@ use hashlink::LruCache;
 use sha2::{Digest, Sha256};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 use tokio::sync::Semaphore;
 
 const MAX_IMAGE_BYTES: usize = 16 << 20;
@@ -32,9 +33,16 @@ pub struct Blobs {
     storage: Option<Storage>,
     s3: S3Settings,
     /// Tasks for the same bytes take turns, and the later ones use what the first has found.
-    recent: Mutex<LruCache<Cid, Arc<tokio::sync::Mutex<Option<Facts>>>>>,
+    recent: Mutex<LruCache<Cid, Arc<tokio::sync::Mutex<Recent>>>>,
     image_memory: Semaphore,
     streams: Semaphore,
+}
+
+#[derive(Default)]
+struct Recent {
+    found: Option<Facts>,
+    /// When the last download failed, from which account, and why.
+    failure: Option<(Instant, Did, Fault)>,
 }
 
 /// What is wanted of a blob.
@@ -57,7 +65,7 @@ impl Blobs {
         Self { storage, s3: s3.clone(), recent: Mutex::new(LruCache::new(REMEMBERED_BLOBS)), image_memory, streams }
     }
 
-    fn turn_for(&self, cid: &Cid) -> Arc<tokio::sync::Mutex<Option<Facts>>> {
+    fn turn_for(&self, cid: &Cid) -> Arc<tokio::sync::Mutex<Recent>> {
         let mut recent = lock(&self.recent);
         let turn = recent.get(cid).cloned().unwrap_or_default();
         recent.insert(*cid, Arc::clone(&turn));
@@ -90,7 +98,6 @@ impl Hydrator {
         if let Some(storage) = self.blobs.storage.as_ref().filter(|_| *is_withheld) {
             // A crash between an upload and its commit leaves an object that no row knows of.
             Storage::remove(&storage.path_of(&cid), &self.blobs.s3).await.map_err(Fault::from)?;
-            self.purger.note_change();
         }
         // A copy that is kept already, wherever that is, stays the only one: a takedown must find it.
         let is_kept = known.as_ref().is_some_and(|known| known.storage_path.is_some());
@@ -106,21 +113,29 @@ impl Hydrator {
             facts.state = if facts.storage_path.is_some() { BlobState::Stored } else { BlobState::Hashed };
             return Ok(());
         }
-        self.route(&did, seat).await?;
-
-        let turn = self.blobs.turn_for(&cid);
+        let (turn, began) = (self.blobs.turn_for(&cid), Instant::now());
+        if turn.try_lock().is_err() {
+            // Waiting in a lane of its own, a blob that many posts share cannot fill its host's.
+            seat.move_to(&task.cid)?;
+        }
         let mut recent = turn.lock().await;
         // A takedown since then may have removed what was stored.
-        if let Some(found) = recent.as_ref().filter(|found| {
-            need.is_met_by(found) && known.as_ref().is_none_or(|known| known.state != BlobState::Withheld)
-        }) {
+        let was_withheld = known.as_ref().is_some_and(|known| known.state == BlobState::Withheld);
+        if let Some(found) = recent.found.as_ref().filter(|found| need.is_met_by(found) && !was_withheld) {
             *facts = found.clone();
             return Ok(());
         }
-        let download = self.context.net.blob(&did, &cid, urgency_of(seat)).await?;
-        self.receive(download, &cid, need, urgency_of(seat), facts).await?;
+        if let Some((.., fault)) = recent.failure.as_ref().filter(|(at, asked, _)| *at >= began && *asked == did) {
+            return Err(fault.clone().into());
+        }
+        self.route(&did, seat).await?;
+        let download = async {
+            let download = self.context.net.blob(&did, &cid, urgency_of(seat)).await?;
+            self.receive(download, &cid, need, urgency_of(seat), facts).await
+        };
+        download.await.inspect_err(|fault| recent.failure = Some((Instant::now(), did, fault.clone())))?;
         self.context.job.blobs_fetched.fetch_add(1, Ordering::Relaxed);
-        *recent = Some(facts.clone());
+        recent.found = Some(facts.clone());
         Ok(())
     }
 

@@ -71,8 +71,7 @@ pub struct Running {
 
 enum Outcome {
     Subject(Box<SubjectOutcome>),
-    /// With the number of takedown changes that were known when the task began.
-    Blob(Box<BlobOutcome>, u64),
+    Blob(Box<BlobOutcome>),
 }
 
 /// How a task ended, when not with content.
@@ -180,12 +179,10 @@ impl Hydrator {
                     });
                 }
             } else {
-                let known_takedowns = self.purger.changes();
                 let rows = store.read(move |db| blob_queue::next_in(db, &lane, after, most, policy)).await?;
                 for (mut seat, row) in self.lanes.seat(claim, rows, |row| row.task.place.id) {
                     self.spawn(|this| async move {
-                        this.hand_in(Outcome::Blob(Box::new(this.fetch_blob(row, &mut seat).await), known_takedowns))
-                            .await
+                        this.hand_in(Outcome::Blob(Box::new(this.fetch_blob(row, &mut seat).await))).await
                     });
                 }
             }
@@ -230,22 +227,18 @@ impl Hydrator {
     async fn store_outcomes(&self, batch: Vec<Outcome>) -> Result<()> {
         let (count, policy) = (batch.len(), self.policy);
         let turn = if batch.iter().any(Outcome::is_urgent) { Turn::Next } else { Turn::InOrder };
-        let (mut subjects, mut blobs, mut known_takedowns) = (Vec::new(), Vec::new(), u64::MAX);
+        let (mut subjects, mut blobs) = (Vec::new(), Vec::new());
         for outcome in batch {
             match outcome {
                 Outcome::Subject(outcome) => subjects.push(*outcome),
-                Outcome::Blob(outcome, known) => {
-                    if outcome
-                        .facts
-                        .as_ref()
-                        .is_some_and(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld)
-                    {
-                        known_takedowns = known_takedowns.min(known);
-                    }
-                    blobs.push(*outcome);
-                }
+                Outcome::Blob(outcome) => blobs.push(*outcome),
             }
         }
+        // A takedown may have come since the task began, or concern another post with the same bytes.
+        let may_need_purge = blobs
+            .iter()
+            .filter_map(|outcome| outcome.facts.as_ref())
+            .any(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld);
         let contents = || subjects.iter().filter_map(|outcome| outcome.content.as_ref());
         let (fetched, bytes) =
             (contents().count(), contents().map(content::Content::size).sum::<usize>() + 500 * count);
@@ -258,7 +251,7 @@ impl Hydrator {
         };
         self.lanes.add(self.context.store.write(turn, bytes, write).await?);
         self.context.job.subjects_fetched.fetch_add(fetched as u64, Ordering::Relaxed);
-        if known_takedowns < self.purger.changes() {
+        if may_need_purge {
             self.purger.request();
         }
         self.lanes.finish(count);
@@ -312,7 +305,7 @@ impl Outcome {
     fn is_urgent(&self) -> bool {
         match self {
             Self::Subject(outcome) => outcome.row.place.priority.is_urgent(),
-            Self::Blob(outcome, _) => outcome.task.place.priority.is_urgent(),
+            Self::Blob(outcome) => outcome.task.place.priority.is_urgent(),
         }
     }
 }

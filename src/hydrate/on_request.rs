@@ -13,6 +13,7 @@ use crate::store::subjects::{self, Target, Wish};
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 const HANDLES_AT_ONCE: usize = 16;
 /// After every retry that can be planned.
@@ -22,7 +23,12 @@ const END_OF_TIME: Time = Time(i64::MAX / 2);
 pub type Named = Result<String, (String, Fault)>;
 
 /// Fetches the given accounts, or records in them, whether they are stored or not.
-pub async fn named(context: &Arc<Context>, media: &MediaSettings, typed: Vec<(Actor, String)>) -> Result<Vec<Named>> {
+pub async fn named(
+    context: &Arc<Context>,
+    media: &MediaSettings,
+    typed: Vec<(Actor, String)>,
+    running: Weak<Lanes>,
+) -> Result<Vec<Named>> {
     let name = |(actor, path): (Actor, String)| async move {
         let subject = |actor: &str| if path.is_empty() { actor.to_owned() } else { format!("at://{actor}{path}") };
         match actor {
@@ -51,6 +57,7 @@ pub async fn named(context: &Arc<Context>, media: &MediaSettings, typed: Vec<(Ac
         .map(drop)
     };
     work_off(context, media, Scope::Requested, enqueue).await?;
+    tell(context, &running).await?;
     Ok(names)
 }
 
@@ -60,11 +67,23 @@ pub async fn everything(context: &Arc<Context>, media: &MediaSettings, running: 
     if running.strong_count() == 0 {
         return work_off(context, media, Scope::Queued, move |db| release(db).map(drop)).await;
     }
-    let released = context.store.write(Turn::InOrder, 0, release).await?;
-    running.upgrade().into_iter().zip([released]).for_each(|(lanes, released)| lanes.add(released));
-    context.job.until(|| running.upgrade().is_none_or(|lanes| lanes.is_idle())).await;
-    if running.strong_count() == 0 && !context.job.stop.is_cancelled() {
+    let last = context.store.write(Turn::InOrder, 0, move |db| release(db).and_then(|_| queue::last_id(db))).await?;
+    tell(context, &running).await?;
+    let is_waiting = || running.upgrade().is_some_and(|lanes| !lanes.is_idle()) && !context.job.stop.is_cancelled();
+    while is_waiting() && context.store.read(move |db| queue::has_work_up_to(db, last)).await? {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    // The capture may have ended, or keep fewer bytes than this call wants.
+    if (running.strong_count() == 0 || media.keep_bytes) && !context.job.stop.is_cancelled() {
         work_off(context, media, Scope::Queued, |_| Ok(())).await?;
+    }
+    Ok(())
+}
+
+/// Lets a running capture know of work and retries that it did not queue itself.
+async fn tell(context: &Context, running: &Weak<Lanes>) -> Result<()> {
+    if let Some(lanes) = running.upgrade() {
+        lanes.add(context.store.read(queue::survey).await?);
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use crate::store::{Turn, takedowns};
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use tokio::sync::{Mutex, Notify};
 
@@ -18,7 +18,6 @@ const AFTER_FAILURE: Duration = Duration::from_secs(10);
 pub struct Purger {
     context: Arc<Context>,
     media: MediaSettings,
-    changes: AtomicU64,
     is_requested: AtomicBool,
     wake: Notify,
     passing: Mutex<()>,
@@ -29,23 +28,12 @@ impl Purger {
         let purger = Arc::new(Self {
             context: Arc::clone(context),
             media: media.clone(),
-            changes: AtomicU64::new(0),
             is_requested: AtomicBool::new(true),
             wake: Notify::new(),
             passing: Mutex::new(()),
         });
         context.job.spawn(Arc::clone(&purger).run());
         purger
-    }
-
-    /// How often the takedowns have changed.
-    pub fn changes(&self) -> u64 {
-        self.changes.load(SeqCst)
-    }
-
-    pub fn note_change(&self) {
-        self.changes.fetch_add(1, SeqCst);
-        self.request();
     }
 
     pub fn request(&self) {

@@ -244,8 +244,20 @@ fn store_posts(db: &Connection, fetched: &[(&SubjectRow, &Content)]) -> Result<(
 }
 
 fn store_profiles(db: &Connection, fetched: &[(&SubjectRow, &Content)]) -> Result<()> {
-    let profiles: Vec<(&Content, &ProfileRow)> =
+    let mut profiles: Vec<(&Content, &ProfileRow)> =
         fetched.iter().filter_map(|&(_, content)| Some((content, content.profile.as_ref()?))).collect();
+    // A profile that its owner has deleted since is just what a capture is for.
+    let bare: Vec<&str> = profiles
+        .iter()
+        .filter(|(content, _)| content.record.is_none())
+        .map(|(content, _)| content.did.as_str())
+        .collect();
+    let sql = format!(
+        "SELECT did FROM profiles WHERE did IN ({}) AND coalesce(cid, display_name, description) IS NOT NULL",
+        placeholders(bare.len())
+    );
+    let captured: Vec<String> = column(db, &sql, params_from_iter(&bare))?;
+    profiles.retain(|(content, _)| !captured.contains(&content.did));
     delete_where_in(
         db,
         "profiles",

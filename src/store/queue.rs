@@ -141,6 +141,20 @@ pub fn survey(db: &Connection) -> Result<Queued> {
     Ok(queued)
 }
 
+pub fn last_id(db: &Connection) -> Result<i64> {
+    value(db, "SELECT coalesce(greatest((SELECT max(id) FROM hydration), (SELECT max(id) FROM blob_queue)), 0)", [])
+}
+
+/// Whether anything is in line, apart from what live labels have brought after the id `last`.
+pub fn has_work_up_to(db: &Connection, last: i64) -> Result<bool> {
+    let condition = format!("host IS NOT NULL AND (id <= {last} OR priority > {})", Priority::Live as i64);
+    value(
+        db,
+        &format!("SELECT EXISTS (FROM hydration WHERE {condition}) OR EXISTS (FROM blob_queue WHERE {condition})"),
+        [],
+    )
+}
+
 pub fn length(db: &Connection) -> Result<i64> {
     value(
         db,

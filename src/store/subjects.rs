@@ -146,8 +146,9 @@ pub fn enqueue<'a>(db: &Connection, wishes: impl Iterator<Item = Wish<'a>>, fetc
             let (row, at) = &mut wanted[position];
             is_needed[position] = needs_queueing(&old, row, *at, fetched_since);
             if is_needed[position] {
-                (row.stored_cid_key, row.attempted_at, row.place.attempts) =
-                    (old.stored_cid_key, old.attempted_at, old.place.attempts);
+                (row.stored_cid_key, row.attempted_at) = (old.stored_cid_key, old.attempted_at);
+                // The wait before a retry grows with the attempts, so only a run of failures carries over.
+                row.place.attempts = if old.state == "failed" { old.place.attempts } else { 0 };
                 outdated.push(old.place.id);
             }
         }
