@@ -1,35 +1,22 @@
 //! Follows one labeler's stream from its cursor, and reconnects for as long as the job runs.
 
-use super::chunk::{CatchUp, Chunk, Event, Filter, MOST_MESSAGES};
+use super::chunk::{CatchUp, Filter};
 use super::intake::{self, Intake};
 use super::progress::Progress;
 use super::source::{Source, SourceName};
 use super::{Capture, Start};
 use crate::atproto::datetime::Time;
-use crate::atproto::frame::Frame;
 use crate::atproto::syntax::Did;
 use crate::job::State;
-use crate::net::Fault;
-use crate::net::stream::{Socket, StreamUrl};
+use crate::net::stream::StreamUrl;
 use crate::store::Turn;
 use crate::store::cursors::{self, Cursor};
 use crate::threads::lock;
 use anyhow::Result;
-use bytes::Bytes;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-
-/// Nothing says "caught up". A silence of this length is taken to.
-const SILENCE: Duration = Duration::from_millis(500);
-/// How long the frame at the cursor gets to come, before the labeler is asked whether it has got that far.
-const ANCHOR_PATIENCE: Duration = Duration::from_millis(200);
-const FUTURE_CURSOR: &str = "the labeler answered FutureCursor: its seq is lower than ours";
-/// A replay that goes on for longer gets a second connection for the live labels.
-const LONG_REPLAY: Duration = Duration::from_millis(300);
-/// A connection that lasted this long was no failure, even if it brought nothing.
-const LASTING: Duration = Duration::from_secs(30);
 
 /// One stream, from one starting point.
 pub(super) struct Feed {
@@ -41,11 +28,11 @@ pub(super) struct Feed {
     pub progress: Mutex<Progress>,
     pub wants_tail: watch::Sender<bool>,
     pub ending: CancellationToken,
-    catch_up: Mutex<Option<CatchUp>>,
-    replaying_since: Mutex<Option<Instant>>,
+    pub catch_up: Mutex<Option<CatchUp>>,
+    pub replaying_since: Mutex<Option<Instant>>,
 }
 
-enum End {
+pub(super) enum End {
     Closed,
     /// The labeler's history is not the one that the cursor belongs to.
     Rebuilt,
@@ -193,154 +180,5 @@ impl Feed {
                 Some(false) => {}
             }
         }
-    }
-
-    /// `None` asks for a new connection at once.
-    async fn listen(
-        &self,
-        mut socket: Socket,
-        intake: &Intake,
-        from: Option<i64>,
-        mut expected: Option<(i64, i64)>,
-    ) -> Result<Option<End>, Fault> {
-        let (connected_at, log) = (Instant::now(), self.capture.context.job.log);
-        if self.source.has_connected() {
-            log.debug(format_args!("reconnected to {}", self.url));
-        } else {
-            log.info(format_args!(
-                "following {} from {}",
-                self.url,
-                from.map_or("now".into(), |seq| format!("seq {seq}"))
-            ));
-        }
-        lock(&self.progress).reconnect(Time::now());
-        self.source.connected();
-        self.source.set_state(if from.is_some() { State::Replaying } else { State::Live });
-        let (mut silences, mut to_probe) = (0u32, expected.map(|(seq, _)| seq));
-        loop {
-            let listening_since = Time::now();
-            let patience = if to_probe.is_some() { ANCHOR_PATIENCE } else { SILENCE };
-            let Some(messages) = self.ending.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await else {
-                return Ok(Some(End::Closed));
-            };
-            if connected_at.elapsed() > LASTING {
-                self.source.forgive();
-            }
-            let messages = messages?;
-            if let Some(seq) = to_probe.take().filter(|_| messages.is_empty()) {
-                if self.is_beyond_head(seq).await {
-                    return self.start_over(FUTURE_CURSOR).map(Some);
-                }
-                continue;
-            }
-            if messages.is_empty() {
-                let seq = {
-                    let mut progress = lock(&self.progress);
-                    progress.silence(listening_since);
-                    progress.seq
-                };
-                if let Some(catch_up) = lock(&self.catch_up).as_mut() {
-                    catch_up.until = catch_up.until.or(seq);
-                }
-                self.source.set_state(State::Live);
-                (*lock(&self.replaying_since), silences) = (None, silences.saturating_add(1));
-                self.wants_tail.send_if_modified(|wants| silences >= 4 && std::mem::take(wants));
-                continue;
-            }
-            let (chunk, end) = self.digest(&messages, from, &mut expected);
-            silences = 0;
-            if chunk.is_live {
-                *lock(&self.replaying_since) = None;
-            } else if lock(&self.replaying_since).get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY {
-                self.wants_tail.send_if_modified(|wants| !std::mem::replace(wants, true));
-            }
-            intake.send(chunk).await;
-            if end.is_some() || lock(&self.progress).is_ambiguous() {
-                return end.transpose();
-            }
-        }
-    }
-
-    /// Returns the messages as a chunk, and how they end the connection, if they do.
-    fn digest(
-        &self,
-        messages: &[Bytes],
-        from: Option<i64>,
-        expected: &mut Option<(i64, i64)>,
-    ) -> (Chunk, Option<Result<End, Fault>>) {
-        let (mut chunk, mut end, mut received, mut has_advanced, mut is_news) =
-            (Chunk::default(), None, 0, false, false);
-        let mut progress = lock(&self.progress);
-        for message in messages {
-            let mark = chunk.mark();
-            match chunk.add(message, self.filter()) {
-                Event::Labels { seq: Some(seq), anchor, all, wanted } => {
-                    match expected.take_if(|(at, _)| seq >= *at).filter(|(at, _)| seq == *at) {
-                        Some((_, known)) if anchor.is_some_and(|anchor| anchor != known) => {
-                            end = Some(
-                                self.start_over(&format!("the labeler has other labels at seq {seq} than before")),
-                            );
-                        }
-                        Some(_) => chunk.made_at = None,
-                        None if progress.seq.is_some_and(|highest| seq <= highest) => is_news |= Some(seq) != from,
-                        None if self.capture.count_labels(wanted) => {
-                            has_advanced |= progress.frame(seq, anchor);
-                            received += all;
-                        }
-                        None => {
-                            chunk.undo(mark);
-                            end = Some(Ok(End::Closed));
-                        }
-                    }
-                }
-                Event::Error { name, .. } if name == "FutureCursor" && from.is_some_and(|from| from > 0) => {
-                    end = Some(self.start_over(FUTURE_CURSOR));
-                }
-                Event::Error { text, .. } => {
-                    end = Some(Err(Fault::Failed(format!("the labeler sent the error {text}"))))
-                }
-                Event::Info { name, text } if name == "OutdatedCursor" => {
-                    self.source.note(format!("the labeler no longer has its oldest labels: {text}"))
-                }
-                Event::Info { text, .. } => {
-                    self.capture.context.job.log.debug(format_args!("{} says {text}", self.url))
-                }
-                Event::Labels { seq: None, .. } | Event::Other => {}
-            }
-            if end.is_some() {
-                break;
-            }
-        }
-        let (is_live, advance) =
-            if has_advanced { progress.chunk(chunk.frames, chunk.made_at, Time::now()) } else { (false, None) };
-        drop(progress);
-        chunk.advance = advance;
-        chunk.set_priorities(is_live);
-        if has_advanced || is_news {
-            self.source.active();
-        }
-        if has_advanced {
-            self.source.forgive();
-            let mut status = lock(&self.source.status);
-            status.count_received(received);
-            (status.state, status.reached) =
-                (if is_live { State::Live } else { State::Replaying }, chunk.made_at.or(status.reached));
-        }
-        (chunk, end)
-    }
-
-    /// Reading from one before the cursor hides a labeler whose newest `seq` is just that one.
-    async fn is_beyond_head(&self, seq: i64) -> bool {
-        self.source.hold();
-        let probe = async { self.capture.context.net.subscribe(&self.url, Some(seq)).await?.receive(SILENCE, 1).await };
-        let answer = self.ending.run_until_cancelled(probe).await.and_then(Result::ok).unwrap_or_default();
-        self.source.release(1);
-        answer.iter().any(|message| matches!(Frame::parse(message), Ok(Frame::Error { name: "FutureCursor", .. })))
-    }
-
-    fn start_over(&self, why: &str) -> Result<End, Fault> {
-        self.source.note(format!("{why}, so it seems to have been rebuilt; replaying it from the start"));
-        self.source.active();
-        Ok(End::Rebuilt)
     }
 }

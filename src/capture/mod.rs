@@ -5,6 +5,7 @@ mod declarations;
 mod feed;
 mod intake;
 mod keys;
+mod listen;
 mod progress;
 mod recheck;
 mod source;
