@@ -47,7 +47,11 @@ impl Feed {
         let (mut silences, mut to_probe) = (0u32, expected.map(|(seq, _)| seq));
         loop {
             let listening_since = Time::now();
-            let patience = if to_probe.is_some() { ANCHOR_PATIENCE } else { SILENCE };
+            let patience = match (to_probe, silences) {
+                (Some(_), _) => ANCHOR_PATIENCE,
+                (_, ..4) => SILENCE,
+                _ => SILENCE * 10,
+            };
             let Some(messages) = self.ending.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await else {
                 return Ok(Some(End::Closed));
             };
