@@ -6,6 +6,7 @@ import select
 import shutil
 import signal
 import subprocess
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -36,9 +37,17 @@ class Terminal:
         return self.shown
 
     def enter(self, line, awaited):
-        self.shown = ""
-        os.write(self.descriptor, f"{line}\r".encode())
-        eventually(lambda: awaited in self.screen())
+        """Keys that arrive while the line editor awaits an answer are swallowed, so a mangled line is typed again."""
+        for _ in range(5):
+            before = None
+            while before != (before := self.screen()):
+                time.sleep(0.3)
+            self.shown = ""
+            os.write(self.descriptor, f"{line}\r".encode())
+            eventually(lambda: awaited in self.screen() or "Parser Error" in self.shown)
+            if awaited in self.shown:
+                return
+        raise AssertionError(self.shown)
 
 
 @contextmanager
@@ -182,9 +191,10 @@ def test_ctrl_c_at_the_prompt_ends_a_waiting_call_with_everything_stored(version
         terminal.enter(f"CALL skywatch_capture('{labeler.url}', duration := INTERVAL 1 HOUR);", "skywatch info")
         eventually(lambda: net.requests("getPosts"))
 
+        terminal.shown = ""
         terminal.process.send_signal(signal.SIGINT)
 
-        eventually(lambda: terminal.screen() and labeler.connections() == 0)
+        eventually(lambda: " D " in terminal.screen() and labeler.connections() == 0)
         is_stored = "received > 0 AND received = (SELECT count(*) FROM labels)"
         terminal.enter(f"SELECT upper(state) || ({is_stored}) FROM skywatch_status();", "STOPPEDtrue")
 
