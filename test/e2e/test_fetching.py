@@ -113,8 +113,8 @@ def test_a_host_that_hangs_holds_up_no_other(shell, net, labeler):
     labeler.bulk(400, first=3000, fresh=True)
     label_hidden_posts(net, labeler, 1)
     eventually(lambda: db.rows(STATES) == [("ok", 3), ("pending", 3400)])
-    net.set_service(slow, latency_ms=0)
     db.sql("CALL skywatch_stop()")
+    net.set_service(slow, latency_ms=0)
     db.sql("SET skywatch_rate_limit = '100000/s'")
     assert db.rows("CALL skywatch_hydrate()") == [("ok", 3400)]
 
