@@ -36,7 +36,7 @@ dist: release
 
 test: release duckdb tools
 	cargo test --release --locked --workspace
-	$(TOOLS)/pytest -n 4 test/e2e $(PYTEST_ARGS)
+	$(TOOLS)/pytest -n 3 test/e2e $(PYTEST_ARGS)
 
 test-refnet: release duckdb tools
 	test/refnet/setup.sh

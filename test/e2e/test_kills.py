@@ -132,7 +132,10 @@ def test_a_failed_commit_stops_the_job_and_keeps_the_cursor(shell, labeler, tmp_
     db, log = shell(), tmp_path / "test.duckdb.wal"
     labeler.bulk(10)
     db.capture(labeler, "hydrate := false")
+    db.sql("DELETE FROM labelers")
     db.start(labeler, "hydrate := false")
+    # The job writes this row again when it rereads the cursor's label, and must do so before the log is emptied.
+    eventually(lambda: db.count("labelers"))
     db.sql("FORCE CHECKPOINT")
     # The next commit has to create the log anew, and finds a folder in its place.
     log.mkdir()
