@@ -14,20 +14,17 @@ mod tail;
 
 pub use source::SourceName;
 
-use crate::config::RuleSettings;
-use crate::config::{MediaSettings, Shard};
-use crate::hydrate::Purger;
-use crate::hydrate::{Hydrator, Lanes, Scope, SharedLanes};
+use crate::config::{MediaSettings, RuleSettings, Shard};
+use crate::hydrate::{Duty, Fetching, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, Start};
 use crate::net::stream::StreamUrl;
-use crate::rules::{Automod, OutboxTurn, Table};
+use crate::rules::{Automod, Kind, OutboxTurn};
 use crate::store::labels::Stored;
 use crate::threads::lock;
 use anyhow::Result;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-
 use tokio_util::sync::CancellationToken;
 
 pub struct Plan {
@@ -49,10 +46,8 @@ struct Capture {
     keys: keys::Keys,
     declarations: declarations::Declarations,
     rechecks: recheck::Rechecks,
-    lanes: Option<Arc<Lanes>>,
-    purger: Arc<Purger>,
+    fetching: Arc<Fetching>,
     automod: Arc<Automod>,
-
     closing: CancellationToken,
     labels_left: AtomicI64,
     /// How many batches are being gathered. They share the memory for one.
@@ -63,23 +58,19 @@ struct Capture {
 pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox: OutboxTurn) -> Result<()> {
     let (job, following) = (&context.job, Following::new(&context, plan.ends));
     let sources: Vec<Arc<Source>> = plan.sources.iter().map(|name| Source::new(name.to_string(), job)).collect();
-    let media = MediaSettings { keep_bytes: plan.media.keep_bytes && plan.hydrate, ..plan.media.clone() };
-    if plan.hydrate {
-        shared.agree(job, &media)?;
+    if !plan.hydrate {
+        // For the labelers' own records.
+        context.log_in().await?;
     }
-    let Some(storage) = Hydrator::prepare(&context, &media).await? else { return Ok(()) };
-    let automod = Automod::start(&context, plan.rules, outbox, Some(Table::Labels)).await?;
-    let purger = Purger::start(&context, &plan.media);
-    let hydrator = plan.hydrate.then(|| Hydrator::start(&context, &plan.media, storage, &purger, Scope::Everything));
-    let lanes =
-        hydrator.as_ref().map(|running| Arc::clone(&running.hydrator.lanes)).inspect(|lanes| shared.offer(lanes));
+    let duty = if plan.hydrate { Duty::Lead } else { Duty::Off };
+    let Some(fetching) = Fetching::start(&context, &plan.media, duty, shared).await? else { return Ok(()) };
+    let automod = Automod::start(&context, plan.rules, outbox, Some(Kind::Label)).await?;
     let capture = Arc::new(Capture {
         context: Arc::clone(&context),
         keys: keys::Keys::default(),
         declarations: declarations::Declarations::default(),
         rechecks: recheck::Rechecks::default(),
-        lanes,
-        purger,
+        fetching,
         automod,
         closing: following.closing.clone(),
         labels_left: AtomicI64::new(plan.ends.max_labels.unwrap_or(i64::MAX)),
@@ -101,15 +92,12 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         follower.await?;
     }
     job.stop.run_until_cancelled(capture.finish(&following)).await.transpose()?;
-    if let Some(hydrator) = hydrator {
-        hydrator.end().await;
-    }
-    capture.purger.finish().await
+    capture.fetching.end().await
 }
 
 impl Capture {
     fn is_done(&self) -> bool {
-        self.lanes.as_ref().is_none_or(|lanes| lanes.is_idle()) && self.automod.is_idle()
+        self.fetching.is_idle() && self.automod.is_idle()
     }
 
     /// What a waiting call still does once its streams are closed.
@@ -128,14 +116,12 @@ impl Capture {
             self.automod.notice_rows();
         }
         if stored.has_takedowns {
-            self.purger.request();
+            self.fetching.purger.request();
         }
         if stored.has_checks {
             self.rechecks.request();
         }
-        if let Some(lanes) = &self.lanes {
-            lanes.add(stored.queued);
-        }
+        self.fetching.add(stored.queued);
     }
 
     /// Counts labels against `max_labels`, and says whether they were within it.

@@ -3,7 +3,6 @@
 use crate::atproto::excerpt;
 use crate::atproto::subject::parse_typed;
 use crate::atproto::syntax::{Actor, Did};
-
 use crate::net::stream::StreamUrl;
 use crate::net::{Fault, Net, Urgency};
 use anyhow::{Result, bail};

@@ -101,8 +101,7 @@ impl Watch {
         let write = move |db: &Connection| {
             let mut queued = Queued::default();
             let stored = watch.apply(db, &effects, &handles, &mut queued)?;
-            let has_actions = ruled.as_ref().map(|ruled| ruled.store(db)).transpose()? == Some(true);
-
+            let has_actions = ruled.store(db)?;
             place.cursor().map(|cursor| cursors::save(db, &source, &cursor)).transpose()?;
             Ok((stored, rejects::store(db, &source, &rejects)?, queued, has_actions))
         };
@@ -113,7 +112,7 @@ impl Watch {
                 .log
                 .warn(format_args!("{}: {rejected} unreadable frames went to the table rejects", self.plan.url));
         }
-        self.fetch(queued);
+        self.fetching.add(queued);
         if has_actions {
             self.automod.notice_actions();
         }

@@ -36,9 +36,9 @@ impl Watch {
             Ok((sample::erase_deleted(db)?, queued))
         };
         let (has_erased, queued) = self.context.store.write(Turn::InOrder, 0, write).await?;
-        self.fetch(queued);
+        self.fetching.add(queued);
         if has_erased {
-            self.purger.request();
+            self.fetching.purger.request();
         }
         Ok(())
     }

@@ -4,14 +4,11 @@ mod batch;
 mod chores;
 mod listen;
 
-use crate::config::MediaSettings;
-use crate::config::RuleSettings;
-use crate::hydrate::Purger;
-use crate::hydrate::{Scope, SharedLanes, Standby};
+use crate::config::{MediaSettings, RuleSettings};
+use crate::hydrate::{Duty, Fetching, Scope, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, Start, State};
 use crate::net::stream::StreamUrl;
 use crate::rules::{Automod, OutboxTurn};
-use crate::store::queue::Queued;
 use crate::store::{cursors, sample};
 use crate::threads::{CORES, lock};
 use anyhow::Result;
@@ -40,8 +37,7 @@ struct Watch {
     source: Arc<Source>,
     closing: CancellationToken,
     /// For the images of sampled and remembered posts.
-    fetching: Option<Arc<Standby>>,
-    purger: Arc<Purger>,
+    fetching: Arc<Fetching>,
     automod: Arc<Automod>,
     /// From this call or an earlier one.
     has_sample: bool,
@@ -54,17 +50,12 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         context.store.read(move |db| Ok((cursors::load(db, &name)?, sample::exists(db)?))).await?;
     let place = listen::Place::at(plan.start, stored.as_ref());
     lock(&source.status).cursor = place.seq;
-    let fetching = match plan.sample > 0.0 || plan.remember.is_some() {
-        true => Standby::start(&context, plan.media.clone(), Scope::Blobs, shared).await?,
-        false => None,
-    };
+    let duty = if plan.sample > 0.0 || plan.remember.is_some() { Duty::Standby(Scope::Blobs) } else { Duty::Off };
+    let Some(fetching) = Fetching::start(&context, &plan.media, duty, shared).await? else { return Ok(()) };
     let watch = Arc::new(Watch {
         context: Arc::clone(&context),
         source: Arc::clone(&source),
         closing: following.closing.clone(),
-        purger: fetching
-            .as_ref()
-            .map_or_else(|| Purger::start(&context, &plan.media), |fetching| Arc::clone(&fetching.purger)),
         fetching,
         automod: Automod::start(&context, plan.rules, outbox, None).await?,
         has_sample: had_sample || plan.sample > 0.0,
@@ -81,20 +72,11 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
     source.set_state(State::Finishing);
     watch.do_chores(job.started_at).await?;
     following.finish(|| watch.is_done()).await;
-    match &watch.fetching {
-        Some(fetching) => fetching.end().await,
-        None => watch.purger.finish().await,
-    }
+    watch.fetching.end().await
 }
 
 impl Watch {
     fn is_done(&self) -> bool {
-        self.fetching.as_ref().is_none_or(|fetching| fetching.is_idle()) && self.automod.is_idle()
-    }
-
-    fn fetch(&self, queued: Queued) {
-        if let Some(fetching) = &self.fetching {
-            fetching.add(queued);
-        }
+        self.fetching.is_idle() && self.automod.is_idle()
     }
 }

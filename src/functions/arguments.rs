@@ -13,6 +13,8 @@ use std::time::Duration;
 
 /// A century: longer spans would overflow the clocks.
 const LONGEST_SECONDS: f64 = 3.2e9;
+/// As in automod.
+const USUAL_POSTS: i64 = 20;
 
 impl Argument {
     /// A list's items, or comma-separated text's.
@@ -85,6 +87,11 @@ impl Call {
             number.with_context(|| format!("{name} must be {least} or more, not {}", excerpt(text)))
         };
         self.text(name)?.map(parse).transpose()
+    }
+
+    /// How many of an account's posts go into a capture for rules.
+    pub fn posts_to_capture(&self) -> Result<usize> {
+        Ok(self.integer("latest_posts", 0)?.unwrap_or(USUAL_POSTS) as usize)
     }
 
     pub fn fraction(&self, name: &str) -> Result<Option<f64>> {

@@ -1,11 +1,9 @@
 //! `skywatch_capture([labeler])`
 
 use super::{Instance, status};
-
 use crate::capture::{self, Plan, SourceName};
 use crate::config::Settings;
 use crate::host::table_function::{Argument, Call, Row, TableFunction, Type};
-
 use crate::job::Name;
 use anyhow::{Context, Result, bail};
 use std::sync::Arc;

@@ -2,12 +2,10 @@
 
 use super::Instance;
 use crate::atproto::subject::parse_typed;
-
 use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
 use crate::hydrate::on_request;
-use crate::store::subjects::{self, SubjectRow};
-
 use crate::job::Name;
+use crate::store::subjects::{self, SubjectRow};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -2,9 +2,7 @@
 
 use super::Instance;
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
-
 use crate::store::schema::{self, Change};
-
 use anyhow::Result;
 use std::sync::Arc;
 

@@ -1,17 +1,14 @@
 //! What the functions share within one DuckDB instance. A process may load the extension into several.
 
 use crate::config::{Settings, Sources, table};
-
 use crate::host::lifetime::{Guest, Lifetime};
 use crate::host::pool::Pool;
 use crate::host::table_function::Call;
 use crate::hydrate::SharedLanes;
-use crate::job::{Job, Jobs, POLL};
-
+use crate::job::{Job, Jobs, POLL, stop_all};
 use crate::monitor::{Listener, Watched};
 use crate::net::Standing;
 use crate::rules::OutboxTurn;
-
 use crate::store::{Database, Store, queue};
 use crate::threads::lock;
 use anyhow::{Result, bail};
@@ -157,11 +154,10 @@ impl Guest for Instance {
     }
 
     fn stop_jobs(&self, why: &str) {
-        let (jobs, asked) = (self.jobs.all(), Instant::now());
-        for job in jobs.iter().filter(|job| !job.has_ended()) {
-            lock(&job.notes).push(format!("stopped because {why}"));
-            job.stop.cancel();
-        }
+        let (mut jobs, asked) = (self.jobs.all(), Instant::now());
+        jobs.retain(|job| !job.has_ended());
+        jobs.iter().for_each(|job| lock(&job.notes).push(format!("stopped because {why}")));
+        stop_all(&jobs);
         while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_PATIENCE {
             std::thread::sleep(POLL);
         }

@@ -3,8 +3,7 @@
 use super::{Instance, status};
 use crate::config::service_url;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::Name;
-use crate::job::Start;
+use crate::job::{Name, Start};
 use crate::net::ozone::Access;
 use crate::ozone::{self, Plan};
 use anyhow::{Result, anyhow, bail, ensure};

@@ -5,7 +5,6 @@ use crate::dataset::Destination;
 use crate::dataset::report::{self, Period, Report};
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
 use anyhow::{Context, Result};
-
 use std::sync::Arc;
 
 pub struct WriteReport;

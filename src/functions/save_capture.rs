@@ -8,14 +8,7 @@ use crate::rules::capture_file::Capture;
 use anyhow::{Context, Result};
 use std::sync::Arc;
 
-/// As in automod.
-const USUAL_POSTS: i64 = 20;
-
 pub struct SaveCapture;
-
-pub fn latest_posts(call: &Call) -> Result<usize> {
-    Ok(call.integer("latest_posts", 0)?.unwrap_or(USUAL_POSTS) as usize)
-}
 
 impl TableFunction for SaveCapture {
     type State = Instance;
@@ -30,7 +23,7 @@ impl TableFunction for SaveCapture {
         let (actor, settings) =
             (account(call.positional_text("the account")?.unwrap_or_default())?, instance.settings(call)?);
         let path = call.text("path")?.context("say where to write it, as in path := 'capture.json'")?;
-        let (destination, most_posts) = (Destination::parse(path, &settings)?, latest_posts(call)?);
+        let (destination, most_posts) = (Destination::parse(path, &settings)?, call.posts_to_capture()?);
         let capture = instance.with_net(&settings, async |net| Capture::fetch(net, &actor, most_posts).await)?;
         destination.write_file(call.flag("overwrite", false)?, serde_json::to_vec_pretty(&capture.to_json())?)?;
         Ok(vec![vec![

@@ -1,8 +1,8 @@
 //! `skywatch_stop([job])`
 
 use super::{Instance, status, wait};
-
 use crate::host::table_function::{Call, Row, TableFunction, Type};
+use crate::job::stop_all;
 use anyhow::Result;
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ impl TableFunction for Stop {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let mut jobs = wait::named_jobs(instance, call)?;
         jobs.retain(|job| !job.has_ended());
-        jobs.iter().for_each(|job| job.stop.cancel());
+        stop_all(&jobs);
         Ok(wait::for_jobs(instance, &jobs))
     }
 }

@@ -1,7 +1,6 @@
 //! `skywatch_try_rules(source)`
 
 use super::Instance;
-use super::save_capture::latest_posts;
 use crate::atproto::subject::parse_typed;
 use crate::config::local_path;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
@@ -34,7 +33,7 @@ impl TableFunction for TryRules {
         let source = call
             .positional_text("the source")?
             .context("the source is NULL; give a record, an account or a capture file")?;
-        let (settings, path, most_posts) = (instance.settings(call)?, local_path(source), latest_posts(call)?);
+        let (settings, path, most_posts) = (instance.settings(call)?, local_path(source), call.posts_to_capture()?);
         let on_capture = |capture| instance.with_engine(call, |engine| trial::on_capture(engine, &capture));
         let subject = match source.contains("://") || source.starts_with("did:") {
             true => Some(parse_typed(source)?),

@@ -1,7 +1,6 @@
 //! What DuckDB calls on `LOAD`.
 
 use super::definition::Definition;
-
 use crate::threads::contain;
 use duckdb::Connection;
 use duckdb_loadable_macros::duckdb_entrypoint_c_api;

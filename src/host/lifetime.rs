@@ -3,9 +3,8 @@
 //! The extension's connections keep the database open and its file locked, and DuckDB gives no notice of
 //! a close. So a thread counts the connections, and winds up when only the extension's remain.
 
-use super::exit;
 use super::pool::{CONNECTIONS, Pool};
-use super::quoted;
+use super::{exit, quoted};
 use crate::threads::{contain, lock};
 use anyhow::Result;
 use duckdb::Connection;

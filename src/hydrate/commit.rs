@@ -40,6 +40,7 @@ impl Hydrator {
     }
 
     pub(super) async fn commit(self: Arc<Self>, mut outcomes: mpsc::Receiver<Outcome>) -> Result<()> {
+        let _ended = self.ended.clone().drop_guard();
         loop {
             let mut batch = Vec::new();
             let gather = async {

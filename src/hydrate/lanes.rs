@@ -16,7 +16,6 @@ const MOST_UNFINISHED: usize = 10_000;
 
 pub struct Lanes {
     scope: Scope,
-
     state: Mutex<State>,
     changed: Notify,
 }

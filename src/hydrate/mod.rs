@@ -3,15 +3,15 @@
 mod appview;
 mod blob;
 mod commit;
+mod fetching;
 mod lanes;
 pub mod on_request;
 mod purge;
-mod standby;
 mod subject;
 
+pub use fetching::{Duty, Fetching, SharedLanes};
 pub use lanes::Lanes;
 pub use purge::Purger;
-pub use standby::{SharedLanes, Standby};
 
 use crate::atproto::datetime::Time;
 use crate::atproto::syntax::Did;
@@ -26,11 +26,9 @@ use crate::threads::lock;
 use anyhow::Result;
 use commit::{MOST_OUTCOMES_PER_COMMIT, Outcome};
 use lanes::{Claim, Seat};
-
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -52,21 +50,17 @@ pub enum Scope {
     Blobs,
 }
 
-pub struct Hydrator {
+struct Hydrator {
     context: Arc<Context>,
-    pub lanes: Arc<Lanes>,
+    lanes: Arc<Lanes>,
     policy: BlobPolicy,
     appview: appview::AppView,
     blobs: blob::Blobs,
     purger: Arc<Purger>,
     outcomes: mpsc::Sender<Outcome>,
     ending: CancellationToken,
-}
-
-/// A started hydrator.
-pub struct Running {
-    pub hydrator: Arc<Hydrator>,
-    committer: Option<JoinHandle<()>>,
+    /// Set once the last outcomes are stored.
+    ended: CancellationToken,
 }
 
 /// How a task ended, when not with content.
@@ -84,20 +78,20 @@ impl From<Fault> for Setback {
 
 impl Hydrator {
     /// Logs in and opens the blob storage, as far as the settings ask for them. `None` if the job is stopped meanwhile.
-    pub async fn prepare(context: &Context, media: &MediaSettings) -> Result<Option<Option<Storage>>> {
+    async fn prepare(context: &Context, media: &MediaSettings) -> Result<Option<Option<Storage>>> {
         let storage = async { if media.keep_bytes { Storage::open(media).await.map(Some) } else { Ok(None) } };
         let both =
             async { tokio::try_join!(storage, context.net.log_in(context.job.log)).map(|(storage, ())| storage) };
         context.job.stop.run_until_cancelled(both).await.transpose()
     }
 
-    pub fn start(
+    fn start(
         context: &Arc<Context>,
         media: &MediaSettings,
         storage: Option<Storage>,
         purger: &Arc<Purger>,
         scope: Scope,
-    ) -> Running {
+    ) -> Arc<Self> {
         let (outcomes, to_commit) = mpsc::channel(MOST_OUTCOMES_PER_COMMIT);
         let hydrator = Arc::new(Self {
             context: Arc::clone(context),
@@ -108,6 +102,7 @@ impl Hydrator {
             purger: Arc::clone(purger),
             outcomes,
             ending: context.job.stop.child_token(),
+            ended: CancellationToken::new(),
         });
         let surveying = hydrator.lanes.hold();
         hydrator.spawn(|this| async move { this.keep_queues(scope, surveying).await });
@@ -116,8 +111,14 @@ impl Hydrator {
                 hydrator.spawn(move |this| async move { this.claim(queue, urgent).await });
             }
         }
-        let committer = context.job.spawn(Arc::clone(&hydrator).commit(to_commit));
-        Running { hydrator, committer: Some(committer) }
+        context.job.spawn(Arc::clone(&hydrator).commit(to_commit));
+        hydrator
+    }
+
+    /// Stores the outcomes that are in, and leaves the rest in the queue.
+    async fn end(&self) {
+        self.ending.cancel();
+        self.ended.cancelled().await;
     }
 
     /// Whatever is cut off by the end stays in the queue.
@@ -212,22 +213,6 @@ impl Hydrator {
         }
         let pds = self.context.net.pds_of(did, urgency_of(seat)).await?;
         seat.move_to(&origin_of(&pds))
-    }
-}
-
-impl Running {
-    /// Stores the outcomes that are in, and leaves the rest in the queue.
-    pub async fn end(mut self) {
-        if let Some(committer) = self.cut_off() {
-            // A failure has been reported to the job.
-            let _ = committer.await;
-        }
-    }
-
-    /// Returns the task that stores the last outcomes.
-    fn cut_off(&mut self) -> Option<JoinHandle<()>> {
-        self.hydrator.ending.cancel();
-        self.committer.take()
     }
 }
 

@@ -101,8 +101,8 @@ async fn work_off(
     let Some(storage) = Hydrator::prepare(context, media).await? else { return Ok(()) };
     context.store.write(Turn::Next, 0, enqueue).await?;
     let purger = Purger::start(context, media);
-    let running = Hydrator::start(context, media, storage, &purger, scope);
-    context.job.until(|| running.hydrator.lanes.is_idle()).await;
-    running.end().await;
+    let hydrator = Hydrator::start(context, media, storage, &purger, scope);
+    context.job.until(|| hydrator.lanes.is_idle()).await;
+    hydrator.end().await;
     purger.finish().await
 }

@@ -164,23 +164,25 @@ impl Job {
     }
 }
 
+/// Asks `publish` last: it then sees which jobs are ending, and waits for what they store.
+pub fn stop_all(jobs: &[Arc<Job>]) {
+    let (mirrors, others): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.name == Name::Publish);
+    others.into_iter().chain(mirrors).for_each(|job| job.stop.cancel());
+}
+
 /// The jobs of one DuckDB instance.
 #[derive(Default, Clone)]
 pub struct Jobs(Arc<Mutex<Vec<Arc<Job>>>>);
 
 impl Jobs {
-    /// With `publish` last: stopped in this order, it sees which jobs are ending, and waits for what they store.
     pub fn all(&self) -> Vec<Arc<Job>> {
-        let mut all = lock(&self.0).clone();
-        all.sort_by_key(|job| job.name == Name::Publish);
-        all
+        lock(&self.0).clone()
     }
 
     /// Prepares the tables, runs `work`, and checkpoints.
     pub fn start<F: Future<Output = Result<()>>>(
         &self,
         context: Context,
-
         work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
     ) -> Result<Arc<Job>> {
         let job = Arc::clone(&context.job);

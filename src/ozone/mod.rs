@@ -6,12 +6,11 @@
 mod pages;
 
 use crate::atproto::datetime::Time;
-use crate::config::MediaSettings;
-use crate::config::RuleSettings;
-use crate::hydrate::{Scope, SharedLanes, Standby};
+use crate::config::{MediaSettings, RuleSettings};
+use crate::hydrate::{Duty, Fetching, Scope, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, State};
 use crate::net::ozone::Access;
-use crate::rules::{Automod, OutboxTurn, Table};
+use crate::rules::{Automod, Kind, OutboxTurn};
 use crate::store::cursors::{self, Cursor};
 use crate::store::queue::{Priority, Queued};
 use crate::store::subjects::{self, Target, Wish};
@@ -47,7 +46,7 @@ struct OzoneSync {
     context: Arc<Context>,
     access: Access,
     source: Arc<Source>,
-    fetching: Option<Arc<Standby>>,
+    fetching: Arc<Fetching>,
     automod: Arc<Automod>,
     /// When the newest event that was seen was made.
     newest: AtomicI64,
@@ -62,8 +61,8 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
     if matches!(plan.access, Access::ThroughPds(_)) {
         context.log_in().await?;
     }
-    let fetching =
-        if plan.hydrate { Standby::start(&context, plan.media, Scope::Everything, shared).await? } else { None };
+    let duty = if plan.hydrate { Duty::Standby(Scope::Everything) } else { Duty::Off };
+    let Some(fetching) = Fetching::start(&context, &plan.media, duty, shared).await? else { return Ok(()) };
     let stored = context.store.read(|db| cursors::load(db, CURSOR)).await?.filter(|_| !plan.from_start);
     let settled = stored.as_ref().and_then(|cursor| Some(cursor.since?.0));
     lock(&source.status).cursor = stored.map(|cursor| cursor.seq);
@@ -72,7 +71,7 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         access: plan.access,
         source: Arc::clone(&source),
         fetching,
-        automod: Automod::start(&context, plan.rules, outbox, Some(Table::OzoneEvents)).await?,
+        automod: Automod::start(&context, plan.rules, outbox, Some(Kind::Ozone)).await?,
         newest: AtomicI64::new(settled.unwrap_or(0)),
         swept_at: AtomicI64::new(job.started_at.0),
         has_caught_up: AtomicBool::new(false),
@@ -92,15 +91,12 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         sync.sweep(sync.settled(), LATEST, &job.stop).await?;
     }
     following.finish(|| sync.is_done()).await;
-    match &sync.fetching {
-        Some(fetching) => fetching.end().await,
-        None => Ok(()),
-    }
+    sync.fetching.end().await
 }
 
 impl OzoneSync {
     fn is_done(&self) -> bool {
-        self.fetching.as_ref().is_none_or(|fetching| fetching.is_idle()) && self.automod.is_idle()
+        self.fetching.is_idle() && self.automod.is_idle()
     }
 
     fn settled(&self) -> Time {
@@ -166,14 +162,14 @@ impl OzoneSync {
     async fn queue_earlier_subjects(&self) -> Result<()> {
         let sql = "SELECT subject, arg_max(subject_cid, id), max(created_at) FROM ozone_events ANTI JOIN hydration USING (subject)
                    WHERE subject_type IN ('account', 'record') GROUP BY subject LIMIT 100000";
-        while let Some(fetching) = self.fetching.as_ref().filter(|_| !self.context.job.stop.is_cancelled()) {
+        while self.fetching.is_on() && !self.context.job.stop.is_cancelled() {
             let queue = move |db: &duckdb::Connection| {
                 let lacking: Vec<(String, Option<String>, Time)> = sql::rows(db, sql, [], |row| row.try_into())?;
                 let subjects = lacking.iter().map(|(subject, cid, at)| (subject.as_str(), cid.as_deref(), *at));
                 (!lacking.is_empty()).then(|| enqueue(db, subjects, Time::now())).transpose()
             };
             let Some(queued) = self.context.store.write(Turn::InOrder, 0, queue).await? else { break };
-            fetching.add(queued);
+            self.fetching.add(queued);
         }
         Ok(())
     }

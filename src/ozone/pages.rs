@@ -116,9 +116,8 @@ impl OzoneSync {
                 return Ok((rejected, None));
             }
             ozone_events::append(db, &new)?;
-            let fetched = new
-                .iter()
-                .filter(|event| sync.fetching.is_some() && matches!(event.subject_type, "account" | "record"));
+            let fetched =
+                new.iter().filter(|event| sync.fetching.is_on() && matches!(event.subject_type, "account" | "record"));
             let subjects = fetched.map(|event| (event.subject.as_str(), event.text("/subject/cid"), event.created_at));
             let queued = enqueue(db, subjects, sync.context.job.started_at)?;
             Ok((rejected, Some((new.len(), queued, sync.save_cursor(db, newest)?))))
@@ -130,7 +129,7 @@ impl OzoneSync {
         if let Some((count, queued, cursor)) = news {
             self.source.active();
             self.automod.notice_rows();
-            self.fetching.iter().zip([queued]).for_each(|(fetching, queued)| fetching.add(queued));
+            self.fetching.add(queued);
             let mut status = lock(&self.source.status);
             status.count_received(count);
             (status.stored, status.cursor, status.reached) = (status.stored + count as u64, Some(cursor), Some(newest));

@@ -13,19 +13,11 @@ use crate::store::Turn;
 use crate::threads::lock;
 use anyhow::Result;
 use duckdb::Connection;
-use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 const ON_FIREHOSE: [Kind; 5] = [Kind::Post, Kind::Profile, Kind::Record, Kind::Identity, Kind::Account];
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
-
-/// The table that a job fills. The rules follow it by a cursor of their own, so they never hold the job up.
-#[derive(Clone, Copy)]
-pub enum Table {
-    Labels,
-    OzoneEvents,
-}
 
 pub struct Automod {
     context: Arc<Context>,
@@ -34,15 +26,16 @@ pub struct Automod {
     /// For the follower of the job's table.
     new_rows: Prompt,
     pruned_at: Mutex<Option<Instant>>,
-    reported: Mutex<HashSet<String>>,
 }
 
 impl Automod {
+    /// `stored` is the kind of event that the job puts in a table. The rules follow that by a cursor of their own, so
+    /// they never hold the job up.
     pub async fn start(
         context: &Arc<Context>,
         settings: RuleSettings,
         turn: OutboxTurn,
-        table: Option<Table>,
+        stored: Option<Kind>,
     ) -> Result<Arc<Self>> {
         let (Context { job, store, net }, stop) = (&**context, context.job.stop.clone());
         let engine = Engine::new(
@@ -59,13 +52,8 @@ impl Automod {
             outbox: Outbox::start(context, settings, turn),
             new_rows: Prompt::default(),
             pruned_at: Mutex::default(),
-            reported: Mutex::default(),
         });
-        if let Some(table) = table {
-            let kind = match table {
-                Table::Labels => Kind::Label,
-                Table::OzoneEvents => Kind::Ozone,
-            };
+        if let Some(kind) = stored {
             // A rule that was inserted by hand gets its cursor before the job stores anything.
             let has_more = automod.follow(kind).await?;
             let follower = Arc::clone(&automod);
@@ -113,7 +101,7 @@ impl Automod {
 
     fn run(&self, engine: &mut Engine, db: &Connection, events: Vec<Event>, stream: Option<String>) -> Result<Effects> {
         let (outcome, job) = (engine.run(db, &events, stream.as_deref())?, &self.context.job);
-        for name in outcome.errors.keys().filter(|name| lock(&self.reported).insert((*name).clone())) {
+        for name in outcome.errors.keys() {
             // The error may quote captured text, which has no place in a log.
             job.note(format!("the rule {name} has failed or was too slow; see the table rule_errors"));
         }
@@ -124,17 +112,17 @@ impl Automod {
         Ok(Effects { events, outcome, stream, prunes })
     }
 
-    /// The outer `None` means that the job was stopped before the rules had run, and the inner that there are none.
+    /// `None` if the job was stopped before the rules had run.
     pub async fn run_on_firehose(
         self: &Arc<Self>,
         batch: Arc<Vec<RepoEvent>>,
         stream: String,
-    ) -> Result<Option<Option<Effects>>> {
+    ) -> Result<Option<Effects>> {
         self.with_engine(move |this, engine, db| {
-            let events = || batch.iter().flat_map(Event::all_in).collect();
-            (engine.book.concerns(&ON_FIREHOSE) && !batch.is_empty())
-                .then(|| this.run(engine, db, events(), Some(stream)))
-                .transpose()
+            if batch.is_empty() || !engine.book.concerns(&ON_FIREHOSE) {
+                return Ok(Effects::default());
+            }
+            this.run(engine, db, batch.iter().flat_map(Event::all_in).collect(), Some(stream))
         })
         .await
     }

@@ -17,6 +17,7 @@ use std::time::Duration;
 const OLDEST_EVENT: Duration = Duration::from_secs(86_400);
 const EXCERPT_CHARACTERS: usize = 300;
 
+#[derive(Default)]
 pub struct Effects {
     pub events: Vec<Event>,
     pub outcome: Outcome,

@@ -19,10 +19,9 @@ pub mod sets;
 pub mod trial;
 mod workbench;
 
-pub use automod::{Automod, Table};
-pub use definition::{Action, Counter, Rule};
+pub use automod::Automod;
+pub use definition::{Action, Counter, Kind, Rule};
 pub use effects::forget_source;
 pub use engine::Engine;
-
 pub use outbox::OutboxTurn;
 pub use rulebook::{save_counter, save_rule};

@@ -141,7 +141,7 @@ fn note(db: &Connection, fates: &[(i64, u32, Fate)]) -> Result<()> {
         };
         let settled_at = if matches!(fate, Fate::Retry(_)) { "NULL".into() } else { timestamp(now) };
         by_change
-            .entry(format!("{change}, {settled_at} AS settled_at, attempts + 1 AS attempts"))
+            .entry(format!("REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts)"))
             .or_default()
             .push(format!("({id}, {attempts})"));
     }

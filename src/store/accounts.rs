@@ -31,7 +31,8 @@ pub fn set_handle(db: &Connection, did: &str, handle: Option<&str>, verified: Op
         "did = {} AND (handle IS DISTINCT FROM {handle} OR handle_verified IS DISTINCT FROM coalesce({verified}, handle_verified))",
         literal(did)
     );
-    rewrite(db, "profiles", &format!("{handle} AS handle, {verified} AS handle_verified"), &differs).map(drop)
+    let changes = format!("EXCLUDE (displayName) REPLACE ({handle} AS handle, {verified} AS handle_verified)");
+    rewrite(db, "profiles", &changes, &differs).map(drop)
 }
 
 /// Later news of an account overrides earlier. An account with no row gets one.

@@ -1,7 +1,7 @@
 //! Content that is gone at its source or was forgotten, and its erasure.
 
 use super::blobs::ALL_BLOBS;
-use super::sql::{column, has_rows, literal, rewrite, rows, texts, timestamp};
+use super::sql::{account_or_record, column, has_rows, literal, rewrite, rows, texts, timestamp};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::{POST, PROFILE, author_of, profile_uri};
 use anyhow::Result;
@@ -120,15 +120,14 @@ pub(super) fn erase_content(db: &Connection, subjects: &[String], remembered_too
          WHERE storage_path IS NOT NULL AND {}",
         covers("owner", "did")
     ))?;
-    let account = "regexp_replace(subject, '^at://([^/]+)$', '\\1')";
     let settled = format!(
-        "'refused' AS state, {} AS reason, NULL AS host, NULL AS retry_at, NULL AS stored_cid_key, nextval('queue_id_seq') AS id",
+        "REPLACE ('refused' AS state, {} AS reason, NULL AS host, NULL AS retry_at, NULL AS stored_cid_key, nextval('queue_id_seq') AS id)",
         literal(ERASED)
     );
     let queued = format!(
         "({} OR {} OR {}) AND (state <> 'refused' OR reason IS DISTINCT FROM {})",
         covers_uri("subject"),
-        covers_profile(account),
+        covers_profile(&account_or_record("subject")),
         of_posts("subject"),
         literal(ERASED)
     );
@@ -140,7 +139,7 @@ pub(super) fn erase_content(db: &Connection, subjects: &[String], remembered_too
     rewrite(
         db,
         "rule_actions",
-        "NULL AS excerpt",
+        "REPLACE (NULL AS excerpt)",
         &format!("excerpt IS NOT NULL AND {}", covers_uri("event_subject")),
     )?;
     delete("accounts", &by_author("did"))?;

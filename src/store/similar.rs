@@ -1,8 +1,7 @@
 //! Finds stored images near a hash, with the labels of what shows them.
 
 use super::blobs::ALL_BLOBS;
-
-use super::sql::rows;
+use super::sql::{account_or_record, rows};
 use crate::media::MIN_PDQ_QUALITY;
 use anyhow::Result;
 use duckdb::Connection;
@@ -42,13 +41,14 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
         HashKind::Phash => ("phash", "true".to_owned()),
         HashKind::Pdq => ("pdq", format!("pdq_quality >= {MIN_PDQ_QUALITY}")),
     };
+    let subject = account_or_record("uri");
     let sql = format!(
-        "WITH matches AS MATERIALIZED (
+"WITH matches AS MATERIALIZED (
              SELECT skywatch_hamming({column}, $1) AS distance, owner, coalesce(did, split_part(owner, '/', 3)) AS author,
                     blob_cid, phash, pdq, pdq_quality, storage_path
              FROM {ALL_BLOBS} WHERE {usable} AND distance <= {max_distance}
          ), labeled AS MATERIALIZED (
-             SELECT regexp_replace(uri, '^at://([^/]+)$', '\\1') AS uri, to_json(list(DISTINCT val ORDER BY val))::VARCHAR AS vals
+             SELECT {subject} AS uri, to_json(list(DISTINCT val ORDER BY val))::VARCHAR AS vals
              FROM ({}) GROUP BY 1
          )
          SELECT DISTINCT distance, owner, author, blob_cid, on_record.vals, on_account.vals, phash, pdq, pdq_quality, storage_path

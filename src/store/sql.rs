@@ -65,14 +65,17 @@ pub fn has_rows(db: &Connection, source: &str) -> Result<bool> {
     value(db, &format!("SELECT EXISTS (FROM {source})"), [])
 }
 
-/// What `UPDATE table SET …` would do. `changes` is the list of a `REPLACE`, and `condition` must not hold after it.
+/// What `UPDATE table SET …` would do. `changes` is a `REPLACE (…)`, after an `EXCLUDE` of any generated column.
+/// `condition` must not hold after it.
 pub fn rewrite(db: &Connection, table: &str, changes: &str, condition: &str) -> Result<usize> {
-    // A generated column cannot be inserted into.
-    let generated = if table == "profiles" { "EXCLUDE (displayName)" } else { "" };
-    let copy =
-        format!("INSERT INTO {table} BY NAME SELECT * {generated} REPLACE ({changes}) FROM {table} WHERE {condition}");
+    let copy = format!("INSERT INTO {table} BY NAME SELECT * {changes} FROM {table} WHERE {condition}");
     db.execute_batch(&copy)?;
     Ok(db.execute(&format!("DELETE FROM {table} WHERE {condition}"), [])?)
+}
+
+/// The subject in `column`, with `at://did` read as the DID.
+pub fn account_or_record(column: &str) -> String {
+    format!("regexp_replace({column}, '^at://([^/]+)$', '\\1')")
 }
 
 pub fn timestamp(time: Time) -> String {

@@ -3,7 +3,7 @@
 use super::append::Append;
 use super::blobs::ALL_BLOBS;
 use super::labels::{Incoming, in_force, within_span};
-use super::sql::{among, column, placeholders, rewrite, rows, texts, value};
+use super::sql::{among, column, has_rows, placeholders, rewrite, rows, texts};
 use crate::atproto::label::SigStatus;
 use anyhow::Result;
 use duckdb::{Connection, params_from_iter};
@@ -68,11 +68,7 @@ pub(super) fn active_among(db: &Connection, subjects: &HashSet<&str>) -> Result<
 
 /// The CID and storage path of some of the stored blobs that must go.
 pub fn to_remove(db: &Connection) -> Result<Vec<(String, String)>> {
-    if !value(
-        db,
-        &format!("SELECT EXISTS (FROM takedowns) AND EXISTS (FROM {ALL_BLOBS} WHERE storage_path IS NOT NULL)"),
-        [],
-    )? {
+    if !has_rows(db, "takedowns")? || !has_rows(db, &format!("{ALL_BLOBS} WHERE storage_path IS NOT NULL"))? {
         return Ok(Vec::new());
     }
     let sql = format!(
@@ -85,7 +81,7 @@ pub fn to_remove(db: &Connection) -> Result<Vec<(String, String)>> {
 pub fn mark_removed(db: &Connection, paths: &[String]) -> Result<()> {
     let condition = format!("storage_path IN {}", texts(paths));
     for table in ["blobs", "profile_blobs"] {
-        rewrite(db, table, "NULL AS storage_path, 'withheld' AS state", &condition)?;
+        rewrite(db, table, "REPLACE (NULL AS storage_path, 'withheld' AS state)", &condition)?;
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use super::sql::{column, texts};
 use super::subjects::{self, SubjectRow, Target};
 use anyhow::Result;
 use duckdb::Connection;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 /// `items` are subjects with their content; the last of a subject counts. Returns how many were not stored before.
 pub fn store(
@@ -36,9 +36,11 @@ pub fn store(
         .filter(|(index, row)| differs(**index, row.stored_cid_key))
         .map(|(index, _)| &items[*index].0)
         .collect();
-    let labeled: Vec<String> = match edited.is_empty() {
-        true => Vec::new(),
-        false => column(db, &format!("SELECT DISTINCT uri FROM labels WHERE uri IN {}", texts(edited)), [])?,
+    let labeled: HashSet<String> = match edited.is_empty() {
+        true => HashSet::default(),
+        false => column(db, &format!("SELECT DISTINCT uri FROM labels WHERE uri IN {}", texts(edited)), [])?
+            .into_iter()
+            .collect(),
     };
     let is_kept = |index: usize| {
         old.get(&index).is_some_and(|row| {
