@@ -35,7 +35,7 @@ def read(db, source, *arguments):
 
 def refusal(db, source, *arguments):
     """With LIMIT, since a fault must show before the first row does."""
-    return db.error(f"FROM {call(source, *arguments)} LIMIT 1").split("\nLINE ")[0]
+    return db.error(f"FROM {call(source, *arguments)} LIMIT 1")
 
 
 @pytest.fixture

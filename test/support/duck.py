@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import selectors
 import subprocess
 import tempfile
@@ -12,6 +13,7 @@ from support.paths import EXTENSION, duckdb_cli, duckdb_python
 from support.quoting import quote
 
 END = b"-- end of result --\n"
+ECHO = re.compile(r"\s+^LINE \d+: .*\n *\^+$", re.MULTILINE)
 IDLE = "until_idle := INTERVAL '300 milliseconds'"
 
 
@@ -100,11 +102,11 @@ class Shell:
         return self.value(f"SELECT count(*) FROM {source}")
 
     def error(self, sql):
-        """The message of a statement that must fail."""
+        """The message of a statement that must fail, without DuckDB's echo of it, in which any argument is found."""
         try:
             rows = self.sql(sql)
         except SqlError as error:
-            return str(error)
+            return ECHO.sub("", str(error))
         raise AssertionError(f"{sql} gave {rows}, not an error")
 
     def start(self, labeler, *arguments, seconds=90):
