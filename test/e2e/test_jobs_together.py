@@ -7,13 +7,14 @@ import pytest
 
 from support import watching
 from support.duck import IDLE, SqlError, eventually
+from support.export_rows import Rows
 from support.firehose import Firehose
 from support.ozone import Ozone
 from support.simnet import self_labels
 
 
-def exported(db):
-    return sum(row["subjects"] for row in db.sql("CALL skywatch_export('dataset')"))
+def exported(db, *arguments):
+    return sum(row["subjects"] for row in Rows(db).export("overwrite := true", *arguments).values())
 
 
 @pytest.mark.parametrize("capture_keeps", [True, False])
@@ -68,6 +69,7 @@ def test_a_remembered_post_of_an_account_that_opted_out_is_not_exported(db, net,
 
     assert db.column("SELECT origin FROM labeled_posts") == ["remembered"]
     assert exported(db) == 0
+    assert exported(db, "include_opted_out := true") == 1
 
 
 def test_a_report_of_a_later_version_leaves_the_labeled_one(shell, net, labeler):
