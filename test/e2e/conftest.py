@@ -6,10 +6,14 @@ from contextlib import ExitStack
 import pytest
 
 from support.duck import Shell, run_python
+from support.export_rows import Rows
 from support.firehose import Firehose
+from support.media import files_in
+from support.ozone import Ozone
 from support.paths import DUCKDB_VERSIONS
 from support.simnet import Network
-from support.stores import Bucket, S3Server
+from support.stores import Bucket, Folder, S3Server
+from support.webhook import Webhook
 
 
 def pytest_configure(config):
@@ -45,6 +49,22 @@ def labeler(net):
     return net.labeler()
 
 
+@pytest.fixture
+def author(net):
+    """Its making takes four events of the firehose."""
+    return net.account(handle="author.test")
+
+
+@pytest.fixture
+def ozone(net):
+    return Ozone(net)
+
+
+@pytest.fixture
+def webhook(net):
+    return Webhook(net)
+
+
 @pytest.fixture(scope="module")
 def s3():
     with S3Server() as server:
@@ -55,6 +75,17 @@ def s3():
 def bucket(s3):
     yield Bucket(s3)
     s3.refusals.clear()
+
+
+@pytest.fixture(params=["local", "s3"])
+def store(request, tmp_path):
+    return request.getfixturevalue("bucket") if request.param == "s3" else Folder(tmp_path / "kept")
+
+
+@pytest.fixture
+def kept(tmp_path):
+    """Lists the blobs in the default folder."""
+    return lambda: set(files_in(tmp_path / "data/blobs"))
 
 
 @pytest.fixture
@@ -77,6 +108,17 @@ def shell(version, net, tmp_path):
 @pytest.fixture
 def db(shell):
     return shell()
+
+
+@pytest.fixture
+def as_admin(shell, ozone):
+    """Opens a CLI that has Ozone's admin password."""
+    return lambda **settings: shell(**ozone.admin_settings() | settings)
+
+
+@pytest.fixture
+def rows(db):
+    return Rows(db)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from support.duck import eventually, quote
 from support.media import cid_of, files_in, picture_post, sha256, video_post
 from support.pictures import png
 from support.repos import add_records
-from support.simnet import POST, put
+from support.simnet import POST, facet, put
 
 BLOCK = "app.bsky.graph.block"
 
@@ -33,11 +33,7 @@ def test_an_account_is_stored_whole_and_once(db, net):
     did, other = net.account(handle="someone.test"), net.account()
     net.profile(did, displayName="Someone", avatar=net.blob(did, png("avatar")))
     _, image = picture_post(net, png("post"), did)
-    tag = {
-        "index": {"byteStart": 5, "byteEnd": 10},
-        "features": [{"$type": "app.bsky.richtext.facet#tag", "tag": "täg"}],
-    }
-    post = net.post(did, "🦋 #täg", facets=[tag])
+    post = net.post(did, "🦋 #täg", facets=[facet("tag", 5, 10, tag="täg")])
     net.record(did, BLOCK, {"subject": other, "createdAt": "2025-01-01T05:00:00+09:00"})
     net.post(other, "not asked for")
 

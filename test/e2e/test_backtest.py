@@ -6,6 +6,7 @@ from support.duck import quote
 from support.firehose import Firehose
 from support.media import hydrate
 from support.ozone import Ozone
+from support.ruling import add_rule
 from support.simnet import POST, PROFILE
 from support.watching import ALL, START, watch
 
@@ -15,9 +16,7 @@ LIST = "app.bsky.graph.list"
 
 
 def add(db, condition, kind="post", name="rule", action="label", value="spam", **more):
-    named = {"kind": kind, "condition": condition, "action": action, "value": value, **more}
-    given = [f"{key} := {quote(text)}" for key, text in named.items() if text]
-    db.sql(f"CALL skywatch_add_rule({', '.join([quote(name), *given])})")
+    add_rule(db, name, condition, kind, action=action, value=value, **more)
 
 
 def call(*arguments):

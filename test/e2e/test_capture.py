@@ -1,15 +1,13 @@
 """From a labeler to labels, posts, profiles and image hashes."""
 
-import hashlib
-import io
 import json
 
-import imagehash
 import pytest
-from PIL import Image
 
 from support.duck import eventually
+from support.media import sha256
 from support.pictures import png
+from support.reference_hashes import reference_phash
 from support.simnet import images
 
 
@@ -31,7 +29,7 @@ def test_a_labeled_post_is_stored_with_its_image_hashes(db, net, labeler):
     ]
     assert json.loads(db.value("SELECT embeds::VARCHAR FROM posts")) == [embed]
     assert db.rows("SELECT sha256, phash, alt, storage_path FROM blobs") == [
-        (hashlib.sha256(picture).hexdigest(), str(imagehash.phash(Image.open(io.BytesIO(picture)))), "a grid", None)
+        (sha256(picture), reference_phash(picture), "a grid", None)
     ]
     assert db.rows("SELECT subject, state FROM hydration") == [(post["uri"], "ok")]
 

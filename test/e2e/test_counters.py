@@ -16,11 +16,6 @@ FOLLOW = "app.bsky.graph.follow"
 PERIODS = ("hour", "day", "total")
 
 
-@pytest.fixture
-def author(net):
-    return net.account()
-
-
 def add_gauge(db, count, kind="post", most=6):
     """Shows what each event sees, by a rule for each value. Returns a function that lists those values."""
     for value in range(most + 1):

@@ -1,24 +1,13 @@
 """The blobs of every kind of embed, and where their bytes go."""
 
-import hashlib
-import io
-
-import imagehash
 import pytest
-from PIL import Image
 
+from support.media import cid_of, files_in, sha256
 from support.pictures import png
+from support.reference_hashes import reference_phash
 from support.simnet import images
 
 VIDEO = b"\0\0\0\x18ftypisom" + bytes(range(256)) * 40
-
-
-def phash(picture):
-    return str(imagehash.phash(Image.open(io.BytesIO(picture))))
-
-
-def cid_of(blob):
-    return blob["ref"]["$link"]
 
 
 @pytest.fixture
@@ -58,7 +47,7 @@ def test_every_blob_is_hashed_and_none_touches_the_disk(db, net, labeler, conten
         "SELECT blob_cid, sha256, phash, storage_path FROM (FROM blobs UNION ALL BY NAME FROM profile_blobs)"
     )
     assert sorted(rows) == sorted(
-        (cid, hashlib.sha256(content).hexdigest(), None if content == VIDEO else phash(content), None)
+        (cid, sha256(content), None if content == VIDEO else reference_phash(content), None)
         for cid, content in contents.items()
     )
     assert len(net.requests("getBlob")) == len(contents) - 1
@@ -70,7 +59,7 @@ def test_every_blob_is_hashed_and_none_touches_the_disk(db, net, labeler, conten
 def test_kept_blobs_are_files_named_by_cid(db, labeler, contents, tmp_path):
     db.capture(labeler, "hydrate_blobs := true")
 
-    assert {file.name: file.read_bytes() for file in (tmp_path / "data/blobs").rglob("*") if file.is_file()} == contents
+    assert files_in(tmp_path / "data/blobs") == contents
     paths = db.rows("SELECT blob_cid, storage_path FROM blobs UNION SELECT blob_cid, storage_path FROM profile_blobs")
     assert {cid: (tmp_path / path).read_bytes() for cid, path in paths} == contents
 
@@ -82,7 +71,7 @@ def test_without_hashing_nothing_is_downloaded(shell, net, labeler, contents):
 
     assert net.requests("getBlob") == []
     assert set(db.rows("SELECT sha256, phash FROM blobs UNION SELECT sha256, phash FROM profile_blobs")) == {
-        (hashlib.sha256(content).hexdigest(), None) for content in contents.values()
+        (sha256(content), None) for content in contents.values()
     }
 
 
@@ -96,7 +85,7 @@ def test_a_shared_blob_is_fetched_once_across_accounts_and_calls(db, net, labele
 
     assert len(net.requests("getBlob")) == 1
     assert db.rows("SELECT phash, storage_path NOTNULL, count(*) FROM blobs GROUP BY ALL") == [
-        (phash(png(1)), keeps == "true", 40)
+        (reference_phash(png(1)), keeps == "true", 40)
     ]
 
 
@@ -110,7 +99,7 @@ def test_a_missing_or_undecodable_image_keeps_its_row_and_its_neighbours(db, net
 
     assert sorted(db.rows("SELECT blob_cid, sha256 NOTNULL, phash, error NOTNULL FROM blobs")) == sorted(
         [
-            (cid_of(good), True, phash(png(1)), False),
+            (cid_of(good), True, reference_phash(png(1)), False),
             (cid_of(gone), True, None, True),
             (cid_of(garbled), True, None, True),
         ]
@@ -126,4 +115,7 @@ def test_a_new_avatar_is_added_beside_the_old_one(db, net):
         db.sql(f"CALL skywatch_hydrate('{author}')")
 
     assert db.column("SELECT avatar_cid FROM profiles") == [cid_of(avatar)]
-    assert db.column("SELECT phash FROM profile_blobs ORDER BY captured_at") == [phash(png(1)), phash(png(2))]
+    assert db.column("SELECT phash FROM profile_blobs ORDER BY captured_at") == [
+        reference_phash(png(1)),
+        reference_phash(png(2)),
+    ]

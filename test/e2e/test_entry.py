@@ -198,7 +198,7 @@ def test_dotenv_means_what_it_means_to_the_extension(entry, net, labeler, tmp_pa
     assert net.requests("createSession") and password not in str(entry.log())
 
 
-def test_it_publishes_a_last_time_when_it_is_stopped(entry, shell, net, labeler, tmp_path):
+def test_it_publishes_a_last_time_when_it_is_stopped(entry, shell, net, labeler):
     capture = entry.capture(SKYWATCH_PUBLISH_PATH="data/mirror", SKYWATCH_PUBLISH_EVERY="1h")
     assert entry.column("SELECT DISTINCT job FROM skywatch_status() ORDER BY job") == ["capture", "publish"]
     labeler.label(net.account())

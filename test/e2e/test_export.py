@@ -5,16 +5,11 @@ import pytest
 from support.duck import quote
 from support.export_rows import LABELER, Rows, did, digest, profile_uri
 from support.media import cid_of, sha256
+from support.ozone import APPEAL
 from support.pictures import png
 from support.simnet import images
 
 OTHER = "did:web:other.test"
-APPEAL = "com.atproto.moderation.defs#reasonAppeal"
-
-
-@pytest.fixture
-def rows(db):
-    return Rows(db)
 
 
 @pytest.mark.both_versions

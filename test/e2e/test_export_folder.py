@@ -6,12 +6,10 @@ import re
 import subprocess
 import sys
 
-import pytest
 import yaml
 
 from support.export_rows import LABELER, SPLITS, Rows, did, digest
 from support.paths import ROOT
-from support.stores import Bucket, S3Server
 
 FILES = {"README.md", *(f"{kind}/{split}.parquet" for kind in ("posts", "profiles") for split in SPLITS)}
 LOAD = """
@@ -25,11 +23,6 @@ for folder in sys.argv[1:]:
         "pandas": [len(pandas.read_parquet(f"{folder}/{kind}")) for kind in ("posts", "profiles")],
     }))
 """
-
-
-@pytest.fixture
-def rows(db):
-    return Rows(db)
 
 
 def contents(folder):
@@ -164,15 +157,13 @@ def test_an_export_that_fails_halfway_changes_nothing(rows, db, tmp_path):
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["dataset"]
 
 
-def test_s3_gets_the_same_files(shell, tmp_path):
-    with S3Server() as server:
-        bucket = Bucket(server)
-        rows, url = Rows(shell(AWS_ENDPOINT_URL=server.url)), f"s3://{bucket.name}/sets/one"
-        rows.crowd(20)
-        rows.export()
+def test_s3_gets_the_same_files(shell, bucket, tmp_path):
+    rows, url = Rows(shell(AWS_ENDPOINT_URL=bucket.server.url)), f"s3://{bucket.name}/sets/one"
+    rows.crowd(20)
+    rows.export()
 
-        result = rows.export(path=url)
+    result = rows.export(path=url)
 
-        assert bucket.objects() == {f"sets/one/{name}": data for name, data in contents(tmp_path / "dataset").items()}
-        assert result["posts", "test"]["path"] == f"{url}/posts/test.parquet"
-        assert "overwrite" in rows.db.error(f"CALL skywatch_export('{url}')")
+    assert bucket.objects() == {f"sets/one/{name}": data for name, data in contents(tmp_path / "dataset").items()}
+    assert result["posts", "test"]["path"] == f"{url}/posts/test.parquet"
+    assert "overwrite" in rows.db.error(f"CALL skywatch_export('{url}')")

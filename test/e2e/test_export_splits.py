@@ -10,11 +10,6 @@ from support.export_rows import SPLITS, Rows, did, digest
 COPIED = "Claim your synthetic prize, déjà vu"
 
 
-@pytest.fixture
-def rows(db):
-    return Rows(db)
-
-
 def flipped(pdq, count):
     """Spreads the bits over the 16-bit words, so that as few as possible stay near."""
     return f"{int(pdq, 16) ^ sum(1 << (bit % 16 * 16 + bit // 16) for bit in range(count)):064x}"

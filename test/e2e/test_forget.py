@@ -3,27 +3,16 @@
 import pytest
 
 from support.duck import eventually, quote
-from support.media import cid_of, files_in, hydrate, picture_post, video_post
+from support.media import cid_of, hydrate, picture_post, video_post
 from support.pictures import png
 from support.simnet import images
-from support.stores import Bucket, Folder
 
 FETCHES = ("getPosts", "getRecord", "getBlob")
-
-
-@pytest.fixture(params=["local", "s3"])
-def store(request, tmp_path):
-    return Bucket(request.getfixturevalue("s3")) if request.param == "s3" else Folder(tmp_path / "kept")
 
 
 @pytest.fixture
 def db(shell):
     return shell(HYDRATE_BLOBS="true")
-
-
-@pytest.fixture
-def kept(tmp_path):
-    return lambda: set(files_in(tmp_path / "data/blobs"))
 
 
 class Author:
@@ -172,8 +161,8 @@ def test_a_shared_blob_goes_even_if_its_last_user_never_had_its_path(db, net, la
     assert kept() == set()
 
 
-def test_a_blob_that_cannot_be_removed_is_an_error_and_is_removed_later(shell, net, labeler, s3):
-    bucket, (post, cid) = Bucket(s3), picture_post(net, png(1))
+def test_a_blob_that_cannot_be_removed_is_an_error_and_is_removed_later(shell, net, labeler, bucket):
+    post, cid = picture_post(net, png(1))
     labeler.label(post)
     db = shell(**bucket.settings)
     db.capture(labeler)

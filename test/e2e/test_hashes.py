@@ -4,7 +4,6 @@ import io
 import random
 import struct
 
-import imagehash
 import pytest
 from PIL import Image
 
@@ -12,6 +11,7 @@ from support.corpus import corpus
 from support.duck import quote
 from support.media import cid_of, hydrate, picture_post, sha256
 from support.pictures import png, png_of
+from support.reference_hashes import reference_phash
 from support.simnet import images
 
 # Pillow clips 16-bit grey to white, which is not worth matching.
@@ -24,10 +24,6 @@ def encoded(kind, **options):
     buffer = io.BytesIO()
     Image.open(io.BytesIO(png(kind))).save(buffer, kind, **options)
     return buffer.getvalue()
-
-
-def reference_phash(content):
-    return str(imagehash.phash(Image.open(io.BytesIO(content))))
 
 
 def bits_apart(left, right):

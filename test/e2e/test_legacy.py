@@ -1,17 +1,15 @@
 """Upgrading a database that skywatch-tail wrote. The fixture is such a file, with synthetic content."""
 
 import gzip
-import io
 import json
 
-import imagehash
 import pytest
-from PIL import Image
 
 from support.duck import quote
 from support.media import cid_of, files_in, sha256
 from support.paths import ROOT
 from support.pictures import png
+from support.reference_hashes import reference_phash
 from support.simnet import POST, images
 
 KEPT = {
@@ -85,9 +83,7 @@ def test_the_images_that_it_never_hashed_are_queued_from_the_embeds(db, net):
     assert db.rows("SELECT post_uri, blob_cid FROM blobs ORDER BY ALL") == in_embeds
     assert db.rows(f"SELECT owner, blob_cid FROM blob_queue WHERE owner LIKE '%/{POST}/%' ORDER BY ALL") == in_embeds
     db.sql("CALL skywatch_hydrate()")
-    assert db.rows("SELECT blob_cid, phash FROM blobs WHERE phash IS NOT NULL") == [
-        (cid, str(imagehash.phash(Image.open(io.BytesIO(png(1))))))
-    ]
+    assert db.rows("SELECT blob_cid, phash FROM blobs WHERE phash IS NOT NULL") == [(cid, reference_phash(png(1)))]
     # The fixture's accounts are unknown to this network, which must not cost their rows anything.
     assert db.count("profile_blobs WHERE ahash IS NOT NULL") == 7
 

@@ -1,6 +1,5 @@
 """What `make run` does once the extension is built."""
 
-import io
 import os
 import pty
 import select
@@ -8,13 +7,12 @@ import signal
 import subprocess
 import sys
 
-import imagehash
 import pytest
-from PIL import Image
 
 from support.duck import environment, eventually
 from support.paths import CACHE, ROOT, SIMNET
 from support.pictures import png
+from support.reference_hashes import reference_phash
 
 
 @pytest.fixture
@@ -43,7 +41,7 @@ def test_with_no_labeler_the_demo_runs_by_itself_whatever_else_is_set(run, tmp_p
     printed = demo.communicate(timeout=60)[0]
 
     assert demo.returncode == 0, printed
-    phash = str(imagehash.phash(Image.open(io.BytesIO(png("quilt")))))
+    phash = reference_phash(png("quilt"))
     expected = ("Neither LABELER nor WSS_URL", "My new quilt", "[rude, spam]", phash)
     assert [part for part in expected if part not in printed] == []
     assert [path.name for path in (tmp_path / "data").iterdir()] == ["demo.duckdb"]

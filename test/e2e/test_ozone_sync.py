@@ -16,13 +16,8 @@ SOMEONE = "did:plc:someone"
 
 
 @pytest.fixture
-def ozone(net):
-    return Ozone(net)
-
-
-@pytest.fixture
-def db(shell, ozone):
-    return shell(**ozone.admin_settings())
+def db(as_admin):
+    return as_admin()
 
 
 def catch_up(*arguments):
@@ -110,7 +105,7 @@ def test_it_takes_a_url_a_duration_and_a_database(shell, net, ozone):
     assert db.count("duckdb_tables() WHERE database_name = 'test'") == 0
 
 
-def test_bad_arguments_and_missing_settings_are_named(shell, db, ozone):
+def test_bad_arguments_and_missing_settings_are_named(shell, db):
     assert "URL" in db.error(catch_up("'ftp://127.0.0.1'"))
     assert "'start'" in db.error(catch_up("cursor := 'live'"))
     error = shell(database=":memory:").error(catch_up())

@@ -211,7 +211,7 @@ def test_stopping_publishes_last_what_the_capture_stored(db, labeler):
     assert_mirrors(db)
 
 
-def test_with_no_path_the_settings_say_where_and_how_often(shell, plain, labeler):
+def test_with_no_path_the_settings_say_where_and_how_often(shell, plain):
     db = shell(SKYWATCH_PUBLISH_PATH="it's a mirror", SKYWATCH_PUBLISH_EVERY="1s")
     db.sql("CALL skywatch_publish()")
     eventually(lambda: db.status()["state"] == "live")
@@ -254,7 +254,7 @@ def test_on_s3_it_writes_what_changed_erasures_included(shell, net, labeler, buc
     assert_mirrors(db, "a/mirror")
 
 
-def test_a_file_from_an_unfinished_pass_does_not_pass_for_the_one_before(shell, bucket, tmp_path):
+def test_a_file_from_an_unfinished_pass_does_not_pass_for_the_one_before(shell, bucket):
     db, place = shell(AWS_ENDPOINT_URL=bucket.server.url), f"s3://{bucket.name}/mirror"
     add_labels(db, 1, days=1)
     publish(db, place)

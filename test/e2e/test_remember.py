@@ -15,11 +15,6 @@ LABELED = "SELECT text, origin, content_matches FROM labeled_posts ORDER BY text
 REMEMBERED = "SELECT coalesce(value ->> 'text', value ->> 'displayName') FROM remembered ORDER BY 1"
 
 
-@pytest.fixture
-def author(net):
-    return net.account(handle="author.test")
-
-
 def asked_about(net, did):
     return [one["target"] for one in content_requests(net) if did.split(":")[-1] in one["target"]]
 

@@ -5,15 +5,10 @@ import pytest
 from support.duck import eventually, quote
 from support.media import files_in, hydrate, picture_post
 from support.pictures import png
-from support.simnet import POST, put
+from support.simnet import POST, facet, put
 from support.watching import ALL, START, catch_up, content_requests, start, status, texts, watch
 
 URIS = "SELECT uri FROM posts"
-
-
-@pytest.fixture
-def author(net):
-    return net.account()
 
 
 def test_the_sample_is_the_same_everywhere_and_a_larger_one_holds_a_smaller(shell, firehose):
@@ -36,11 +31,8 @@ def test_the_sample_is_the_same_everywhere_and_a_larger_one_holds_a_smaller(shel
 @pytest.mark.both_versions
 def test_a_sampled_post_is_stored_as_a_fetched_one_would_be(shell, net, firehose, author):
     parent, _ = picture_post(net, png(1), author)
-    facet = {
-        "index": {"byteStart": 0, "byteEnd": 2},
-        "features": [{"$type": "app.bsky.richtext.facet#tag", "tag": "é"}],
-    }
-    reply = net.post(author, "é'); --\n🦋", reply={"root": parent, "parent": parent}, langs=["fr"], facets=[facet])
+    tag = facet("tag", 0, 2, tag="é")
+    reply = net.post(author, "é'); --\n🦋", reply={"root": parent, "parent": parent}, langs=["fr"], facets=[tag])
     net.profile(author, displayName="Not a post")
     net.record(author, "app.bsky.feed.like", {"subject": parent})
     sampled, fetched = shell(), shell(database="fetched.duckdb")

@@ -50,7 +50,7 @@ def test_a_shard_stores_and_fetches_its_own_authors_and_no_others(db, net, label
     assert {did for did in dids if did.rpartition(":")[2] in asked} == own
 
 
-def test_the_setting_chooses_the_shard_and_the_argument_overrides_it(shell, net, labeler):
+def test_the_setting_chooses_the_shard_and_the_argument_overrides_it(shell, labeler):
     labeler.bulk(60, authors=20)
     for number, arguments in ((1, ()), (2, ("shard := '2/2'",))):
         db = shell(database=f"shard{number}.duckdb", SKYWATCH_SHARD="1/2")
@@ -87,7 +87,7 @@ def test_a_takedown_in_a_shard_removes_its_media(shell, net, labeler, tmp_path):
     assert files_in(tmp_path / "data/blobs") == {}
 
 
-def test_a_shard_leaves_the_files_of_others_alone(shell, net, labeler):
+def test_a_shard_leaves_the_files_of_others_alone(shell, labeler):
     labeler.bulk(60, authors=20)
     first, second, idle = (shell(database=f"{name}.duckdb") for name in ("first", "second", "idle"))
     for number, db in enumerate((first, second), 1):

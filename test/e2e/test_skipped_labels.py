@@ -90,7 +90,7 @@ def test_a_label_skipped_in_a_live_flood_is_found(db, labeler, dates):
 
 
 @pytest.mark.parametrize("too_slow_after", [None, 20], ids=["whole", "cut"])
-def test_live_labels_overtake_a_long_replay(db, net, labeler, too_slow_after):
+def test_live_labels_overtake_a_long_replay(db, labeler, too_slow_after):
     backlog = 20_000
     labeler.bulk(backlog, signature="none")
     labeler.set(replay_per_second=200, too_slow_after=too_slow_after)

@@ -3,10 +3,9 @@
 import pytest
 
 from support.duck import quote
-from support.firehose import Firehose
 from support.paths import ROOT
 from support.pictures import clouds
-from support.simnet import POST, images, put
+from support.simnet import POST, facet, images, put
 from support.watching import START, watch
 
 GTUBE = "XJS*C4JDBQADN1.NSBN3*2IDNEN*GTUBE-STANDARD-ANTI-UBE-TEST-EMAIL*C.34X"
@@ -29,8 +28,7 @@ def db(shell):
 
 
 @pytest.fixture
-def firehose(net):
-    firehose = Firehose(net)
+def firehose(firehose):
     firehose.set_time(NOON)
     return firehose
 
@@ -48,11 +46,6 @@ def on_posts(rule, *posts):
 
 def on_accounts(rule, *records):
     return sorted((rule, record["uri"].split("/")[2], record["uri"]) for record in records)
-
-
-def facet(kind, start, end, **feature):
-    features = [{"$type": f"app.bsky.richtext.facet#{kind}", **feature}]
-    return {"index": {"byteStart": start, "byteEnd": end}, "features": features}
 
 
 def someone(number):
@@ -224,7 +217,7 @@ def test_known_image(db, net, firehose, tmp_path):
     assert hits(db) == on_posts("known_image", hit)
 
 
-def test_often_labeled(db, net, labeler):
+def test_often_labeled(db, labeler):
     def label(did, number, day="01", **fields):
         uri = f"at://{did}/{POST}/post{number}" if number else did
         return labeler.label(uri, cts=f"2025-10-{day}T12:00:0{number}.000Z", **fields)

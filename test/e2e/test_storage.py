@@ -8,15 +8,9 @@ import pytest
 from support.duck import IDLE, eventually
 from support.media import cid_of, hydrate, picture_post, sha256, video_post
 from support.pictures import png
-from support.stores import Folder
 
 # Two whole parts of an upload, and a bit.
 VIDEO = random.Random(1).randbytes(11 << 20)
-
-
-@pytest.fixture(params=["local", "s3"])
-def store(request, tmp_path):
-    return request.getfixturevalue("bucket") if request.param == "s3" else Folder(tmp_path / "kept")
 
 
 def digests(store):

@@ -3,7 +3,7 @@
 import pytest
 
 from support.duck import eventually
-from support.media import cid_of, files_in, hydrate, picture_post, video_post
+from support.media import cid_of, hydrate, picture_post, video_post
 from support.pictures import png
 
 EVERY_BLOB = "(FROM blobs UNION ALL BY NAME FROM profile_blobs)"
@@ -12,11 +12,6 @@ EVERY_BLOB = "(FROM blobs UNION ALL BY NAME FROM profile_blobs)"
 @pytest.fixture
 def db(shell):
     return shell(HYDRATE_BLOBS="true")
-
-
-@pytest.fixture
-def kept(tmp_path):
-    return lambda: set(files_in(tmp_path / "data/blobs"))
 
 
 def with_path(db):

@@ -8,15 +8,12 @@ import pytest
 
 from support.duck import quote
 from support.paths import ROOT
+from support.ruling import add_rule
 from support.simnet import POST, PROFILE
 
 FIXTURES = Path(os.environ.get("ATPROTO_FIXTURES") or ROOT.parent / "shared/data/public")
 AUTOMOD_CAPTURE = FIXTURES / "indigo/capture_atprotocom.json"
 DID = "did:web:synthetic.test"
-
-
-def add(db, name, condition, kind="post", more="action := 'label', value := 'spam'"):
-    db.sql(f"CALL skywatch_add_rule('{name}', kind := '{kind}', condition := {quote(condition)}, {more})")
 
 
 def trial(source, *arguments):
@@ -45,9 +42,9 @@ def author(net):
 def test_a_record_by_its_uri_or_link_and_nothing_acts(db, net, author):
     post = net.post(author, "free coins")
     db.sql("CALL skywatch_add_counter('posted', kind := 'post')")
-    add(db, "coins", "contains(text, 'coins')", more="action := 'flag', value := 'x', mode := 'live'")
-    add(db, "young", "account.age = INTERVAL 1 DAY", "record", "action := 'escalate', target := 'account'")
-    add(db, "never", "counters.posted.total > 0")
+    add_rule(db, "coins", "contains(text, 'coins')", value="x", mode="live")
+    add_rule(db, "young", "account.age = INTERVAL 1 DAY", "record", action="escalate", value=None, target="account")
+    add_rule(db, "never", "counters.posted.total > 0")
     rkey = post["uri"].rsplit("/", 1)[1]
 
     for source in (post["uri"], f"https://bsky.app/profile/seller.test/post/{rkey}"):
@@ -61,7 +58,7 @@ def test_a_record_by_its_uri_or_link_and_nothing_acts(db, net, author):
 
 
 def test_a_profile_is_tried_at_the_age_that_its_account_has_today(db, author):
-    add(db, "settled", "display_name = 'Séller' AND account.age > INTERVAL 30 DAYS", "profile")
+    add_rule(db, "settled", "display_name = 'Séller' AND account.age > INTERVAL 30 DAYS", "profile")
 
     assert found(db, f"at://{author}/{PROFILE}/self") == [("settled", "coins here")]
 
@@ -70,8 +67,8 @@ def test_an_account_gives_an_identity_event_and_its_latest_posts_from_the_oldest
     for number in range(25):
         net.post(author, f"post {number}")
     db.sql("CALL skywatch_add_counter('posted', kind := 'post')")
-    add(db, "handle", "handle = 'seller.test'", "identity")
-    add(db, "third", "counters.posted.hour = 2")
+    add_rule(db, "handle", "handle = 'seller.test'", "identity")
+    add_rule(db, "third", "counters.posted.hour = 2")
 
     assert found(db, author) == found(db, "@seller.test") == [("handle", None), ("third", "post 7")]
     assert found(db, author, "latest_posts := 3") == [("handle", None), ("third", "post 24")]
@@ -82,7 +79,7 @@ def test_an_account_gives_an_identity_event_and_its_latest_posts_from_the_oldest
 def test_a_saved_capture_gives_the_same_findings_with_no_request(db, net, author, tmp_path):
     posts = [net.post(author, text, langs=["en"]) for text in ("hello", "free 'coins' 🦋")]
     traits = "account.handle = 'seller.test' AND account.display_name = 'Séller' AND account.followers = 7"
-    add(db, "all", f"{traits} AND account.labels = ['rude'] AND account.age = INTERVAL 1 DAY AND langs = ['en']")
+    add_rule(db, "all", f"{traits} AND account.labels = ['rude'] AND account.age = INTERVAL 1 DAY AND langs = ['en']")
     live = db.sql(trial(author))
 
     saved = db.sql("CALL skywatch_save_capture('seller.test', path := 'cases/seller.json')")
@@ -113,8 +110,8 @@ def test_saving_replaces_a_file_only_when_told_to(db, author, tmp_path):
 @pytest.mark.skipif(not AUTOMOD_CAPTURE.exists(), reason="ATPROTO_FIXTURES names the folder of automod's capture")
 def test_a_capture_that_automod_wrote(db, net):
     posts = json.loads(AUTOMOD_CAPTURE.read_text())["postRecords"]
-    add(db, "account", "handle = 'atproto.com' AND account.followers = 47411 AND account.age IS NULL", "identity")
-    add(db, "reply", "is_reply AND account.has_avatar")
+    add_rule(db, "account", "handle = 'atproto.com' AND account.followers = 47411 AND account.age IS NULL", "identity")
+    add_rule(db, "reply", "is_reply AND account.has_avatar")
 
     rows = db.rows(f"SELECT rule, subject, error {trial(AUTOMOD_CAPTURE)}")
 
@@ -131,15 +128,15 @@ def test_a_capture_written_by_hand(db, tmp_path, encoding):
     # The name is a well-formed handle too.
     (tmp_path / "my.case").write_text(json.dumps(capture, ensure_ascii=False), encoding)
     counts = "account.followers = 3 AND account.posts = 2 AND account.follows IS NULL"
-    add(db, "cafe", f"text = 'café' AND account.flags = ['watched'] AND account.age IS NULL AND {counts}")
+    add_rule(db, "cafe", f"text = 'café' AND account.flags = ['watched'] AND account.age IS NULL AND {counts}")
 
     assert found(db, "my.case") == [("cafe", "café")]
 
 
 def test_a_rule_that_fails_is_listed_and_the_others_run(db, tmp_path):
     (tmp_path / "case.json").write_text(json.dumps(capture_of("1", "no number")))
-    add(db, "number", "text::INTEGER = 1")
-    add(db, "broken", "true")
+    add_rule(db, "number", "text::INTEGER = 1")
+    add_rule(db, "broken", "true")
     db.sql("UPDATE rules SET condition = 'true true true' WHERE name = 'broken'")
 
     hit, broken, failed = db.sql(trial("case.json"))
@@ -157,7 +154,7 @@ def test_errors_name_their_cause(db, author, tmp_path):
 
     db.sql("CALL skywatch_init()")
     assert "no rules to try" in error_of(capture_of("x"))
-    add(db, "any", "true")
+    add_rule(db, "any", "true")
 
     assert "accountMeta.Identity.DID" in error_of({"bad-words": []})
     assert "no list postRecords" in error_of(capture_of() | {"postRecords": {}})
@@ -176,7 +173,7 @@ def test_errors_name_their_cause(db, author, tmp_path):
 @pytest.mark.both_versions
 def test_no_file_is_touched_once_external_access_is_off(db, author, tmp_path):
     (tmp_path / "case.json").write_text(json.dumps(capture_of("x")))
-    add(db, "any", "true")
+    add_rule(db, "any", "true")
     db.sql("SET enable_external_access = false")
 
     assert "enable_external_access" in db.error(trial("case.json"))

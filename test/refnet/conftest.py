@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from support.author import Author
 from support.duck import Shell
 from support.paths import DUCKDB_VERSIONS
 from support.refnet import Reference
@@ -43,3 +44,8 @@ def shell(version, reference, tmp_path):
     """Opens a CLI in the test's folder. The arguments are environment variables."""
     with ExitStack() as opened:
         yield lambda **settings: opened.enter_context(Shell(version, tmp_path, reference.settings() | settings))
+
+
+@pytest.fixture
+def author(reference):
+    return Author(reference)

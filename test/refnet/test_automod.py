@@ -2,22 +2,10 @@
 
 import pytest
 
-from support.author import Author
-from support.duck import eventually, quote
+from support.duck import eventually
+from support.live_rules import ACTIONS, add_live_rule, settled
 from support.paths import DUCKDB_VERSIONS
 from support.watching import start
-
-DEFS = "tools.ozone.moderation.defs#"
-# In an order in which each is called for: (action, value, the type of Ozone's event).
-ACTIONS = [
-    ("label", "spam", "Label"),
-    ("unlabel", "spam", "Label"),
-    ("tag", "watched", "Tag"),
-    ("report", "spam", "Report"),
-    ("escalate", None, "Escalate"),
-    ("acknowledge", None, "Acknowledge"),
-    ("takedown", None, "Takedown"),
-]
 
 
 @pytest.fixture
@@ -26,36 +14,19 @@ def version():
 
 
 @pytest.fixture
-def author(reference):
-    return Author(reference)
-
-
-@pytest.fixture
 def log_in(shell, reference):
     moderator = reference.moderator
     settings = {
-        "admin": {"SKYWATCH_OZONE_URL": reference.ozone, "SKYWATCH_OZONE_ADMIN_PASSWORD": reference.admin_password},
-        "moderator": {
-            "SKYWATCH_OZONE_DID": reference.labeler["did"],
-            "BSKY_HANDLE": moderator["handle"],
-            "BSKY_PASSWORD": moderator["appPassword"],
-        },
+        "admin": reference.admin_settings(),
+        "moderator": reference.login_settings(moderator, moderator["appPassword"]),
     }
     return lambda login: shell(**settings[login])
 
 
-def add_rule(db, author, action, value, target="record"):
+def add_rule_on(db, author, action, value, target="record"):
     """It matches the author's posts that start with the action's name."""
     condition = f"did = '{author.did}' AND starts_with(text, '{action}')"
-    db.sql(
-        f"CALL skywatch_add_rule('{action}', kind := 'post', condition := {quote(condition)}, action := '{action}', "
-        f"value := {quote(value) if value else 'NULL'}, target := '{target}', mode := 'live')"
-    )
-
-
-def settled(db, count):
-    eventually(lambda: db.count("rule_actions WHERE state <> 'pending'") >= count)
-    return db.rows("SELECT state, reason FROM rule_actions ORDER BY id")
+    add_live_rule(db, action, value, condition=condition, target=target)
 
 
 def from_rules(reference, subject):
@@ -71,7 +42,7 @@ def labels_of(reference, subject):
 @pytest.mark.parametrize("version", DUCKDB_VERSIONS)
 def test_a_post_trips_a_rule_and_is_captured_with_the_label_that_ozone_gave_it(log_in, reference, author):
     db = log_in("admin")
-    add_rule(db, author, "label", "spam")
+    add_rule_on(db, author, "label", "spam")
     db.start(reference.ozone, "cursor := 'live'")
     start(db, reference.pds)
 
@@ -92,7 +63,7 @@ def test_ozone_accepts_every_action_and_gets_none_twice(log_in, reference, autho
     db, post = log_in(login), author.post("to be edited")
     subject = post["uri"] if target == "record" else author.did
     for action, value, _ in ACTIONS:
-        add_rule(db, author, action, value, target)
+        add_rule_on(db, author, action, value, target)
     start(db, reference.pds)
 
     # An account that is taken down can write no more.
@@ -103,7 +74,7 @@ def test_ozone_accepts_every_action_and_gets_none_twice(log_in, reference, autho
     assert [state for state, _ in settled(db, len(texts))] == ["sent" if "once" in t else "skipped" for t in texts]
     actor = reference.labeler if login == "admin" else reference.moderator
     assert [(event["event"]["$type"], event["createdBy"]) for event in from_rules(reference, subject)] == [
-        (f"{DEFS}modEvent{kind}", actor["did"]) for *_, kind in ACTIONS
+        (event["$type"], actor["did"]) for *_, event in ACTIONS
     ]
     [status] = reference.ask_ozone("queryStatuses", subject=subject)["subjectStatuses"]
     assert (status["takendown"], "watched" in status["tags"]) == (True, True)
@@ -112,7 +83,7 @@ def test_ozone_accepts_every_action_and_gets_none_twice(log_in, reference, autho
 
 def test_a_label_that_a_moderator_negated_is_not_applied_again(log_in, reference, author):
     db = log_in("admin")
-    add_rule(db, author, "label", "spam", "account")
+    add_rule_on(db, author, "label", "spam", "account")
     start(db, reference.pds)
     author.post("label me")
     settled(db, 1)

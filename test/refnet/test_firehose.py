@@ -2,9 +2,6 @@
 
 import json
 
-import pytest
-
-from support.author import Author
 from support.duck import eventually, quote
 from support.media import hydrate
 from support.pictures import png
@@ -13,11 +10,6 @@ from support.watching import ALL, HOUR, START, start, status
 
 # The PDS looks for new events once a second.
 IDLE = "until_idle := INTERVAL '2 seconds'"
-
-
-@pytest.fixture
-def author(reference):
-    return Author(reference)
 
 
 def test_a_replay_reads_every_event_and_samples_what_the_pds_serves(shell, reference):

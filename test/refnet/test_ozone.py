@@ -10,12 +10,12 @@ from datetime import datetime, timedelta
 import pytest
 
 from support.duck import eventually, quote
+from support.ozone import DEFS
 from support.paths import DUCKDB_VERSIONS
 
 SEEDS = os.environ.get("REFNET_SEEDS", "1").split(",")
 RANDOM_EVENTS = 600
 IDLE = "until_idle := INTERVAL '1 second'"
-DEFS = "tools.ozone.moderation.defs#"
 RANDOM_KINDS = {
     *(f"modEvent{kind}" for kind in ("Report", "Escalate", "Acknowledge", "ResolveAppeal", "Comment", "Tag", "Label")),
     *(f"modEvent{kind}" for kind in ("Takedown", "ReverseTakedown", "PriorityScore", "Email")),
@@ -36,7 +36,7 @@ def version():
 
 @pytest.fixture
 def as_admin(shell, reference):
-    return lambda: shell(SKYWATCH_OZONE_URL=reference.ozone, SKYWATCH_OZONE_ADMIN_PASSWORD=reference.admin_password)
+    return lambda: shell(**reference.admin_settings())
 
 
 @pytest.fixture(scope="module")
@@ -47,10 +47,6 @@ def random_runs(reference):
 def sync(db, *arguments):
     [summary] = db.sql(f"CALL skywatch_ozone_sync({', '.join([*arguments, IDLE])})")
     return summary
-
-
-def login(reference, account, password):
-    return {"BSKY_HANDLE": account["handle"], "BSKY_PASSWORD": password, "SKYWATCH_OZONE_DID": reference.labeler["did"]}
 
 
 def events_in_ozone(reference):
@@ -117,7 +113,7 @@ def test_the_admin_password_gives_every_event_as_ozone_shows_it(as_admin, refere
 
 
 def test_a_moderators_app_password_works_through_their_pds(shell, reference):
-    db = shell(**login(reference, reference.moderator, reference.moderator["appPassword"]))
+    db = shell(**reference.login_settings(reference.moderator, reference.moderator["appPassword"]))
     sync(db)
     assert_has_every_event(db, reference)
 
@@ -132,7 +128,7 @@ def test_a_wrong_admin_password_is_a_clear_error(shell, reference):
 
 def test_an_account_that_is_no_moderator_is_a_clear_error(shell, reference):
     alice = reference.accounts["alice"]
-    db = shell(**login(reference, alice, alice["password"]))
+    db = shell(**reference.login_settings(alice, alice["password"]))
     error = db.error(f"CALL skywatch_ozone_sync({IDLE})")
     assert "Ozone refused the login" in error
     assert "team" in error

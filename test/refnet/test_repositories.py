@@ -1,17 +1,16 @@
 """Reading and backfilling the reference PDS's repositories."""
 
 import json
-import secrets
 import urllib.parse
-import urllib.request
 
 import pytest
 
+from support.author import Author
 from support.duck import quote
 from support.pictures import png
 from support.refnet import fetch
+from support.simnet import POST
 
-POST = "app.bsky.feed.post"
 THING = "com.example.thing"
 
 
@@ -39,28 +38,20 @@ def records_in(db, source):
 @pytest.fixture(scope="session")
 def prolific(reference):
     """The DID of a new account with a tree of several layers, from which some records were deleted."""
-    headers = {}
-
-    def send(method, body, kind="application/json"):
-        content = body if isinstance(body, bytes) else json.dumps(body).encode()
-        url = f"{reference.pds}/xrpc/com.atproto.{method}"
-        return json.loads(fetch(urllib.request.Request(url, content, headers | {"content-type": kind})))
+    author = Author(reference)
 
     def apply(action, *writes):
         typed = [{"$type": f"com.atproto.repo.applyWrites#{action}", **write} for write in writes]
-        send("repo.applyWrites", {"repo": did, "writes": typed})
+        author.ask("repo.applyWrites", {"repo": author.did, "writes": typed})
 
-    login = {"handle": "prolific.test", "email": "prolific@refnet.test", "password": secrets.token_hex(12)}
-    account = send("server.createAccount", login)
-    did, headers["authorization"] = account["did"], f"Bearer {account['accessJwt']}"
     posts = ({"$type": POST, "text": f"{number:03}", "createdAt": "2025-01-01T00:00:00Z"} for number in range(120))
     apply("create", *({"collection": POST, "value": post} for post in posts))
-    blob = send("repo.uploadBlob", png("prolific"), "image/png")["blob"]
+    blob = author.ask("repo.uploadBlob", png("prolific"), **{"content-type": "image/png"})["blob"]
     kinds = {"$type": THING, "bytes": {"$bytes": "+/8"}, "link": blob["ref"], "blob": blob}
     kinds |= {"numbers": [-1, 0, 2**53 - 1], "nothing": None, "text": '"\\\n🦋'}
     apply("create", *({"collection": THING, "rkey": f"key:{number}~", "value": kinds} for number in range(40)))
     apply("delete", *({"collection": THING, "rkey": f"key:{number}~"} for number in range(30)))
-    return did
+    return author.did
 
 
 def test_a_download_and_its_file_hold_what_the_pds_lists(shell, reference, prolific, tmp_path):

@@ -1,16 +1,14 @@
 """A capture from the reference services holds all that scenario.mjs put there."""
 
 import hashlib
-import io
 import json
 from collections import Counter
 from datetime import datetime
 
-import imagehash
 import pytest
-from PIL import Image
 
 from support.duck import Shell, quote
+from support.reference_hashes import reference_phash
 
 IDLE = "until_idle := INTERVAL '1 second'"
 
@@ -51,7 +49,7 @@ def facts_of(reference, name):
     """(CID, SHA-256, type, size, pHash), with the pHash by Python's imagehash."""
     blob = reference.blobs[name]
     is_image = blob["state"] == "ok" and blob["mimeType"].startswith("image/")
-    phash = str(imagehash.phash(Image.open(io.BytesIO(reference.download(blob))))) if is_image else None
+    phash = reference_phash(reference.download(blob)) if is_image else None
     return blob["cid"], blob["sha256"], blob["mimeType"], blob["size"], phash
 
 

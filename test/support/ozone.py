@@ -127,10 +127,9 @@ class Ozone:
         (10) events a second from `time`, by default in 2025; above 1,000 events share timestamps."""
         self.command("add_bulk_events", count=count, **script)
 
-    def events(self, kind: str | None = None, by: str | None = None) -> list[Json]:
+    def events(self) -> list[Json]:
         """Oldest first, with their externalId, and without those of bulk. Ozone's own tag events are by `did`."""
-        found = [one for one in self.command("events") if by in (None, one["createdBy"])]
-        return [one for one in found if kind is None or one["event"]["$type"] == type_of(kind)]
+        return list(self.command("events"))
 
     def status(self, subject: Subject) -> Json | None:
         """As queryStatuses shows it. The subject may be an AT URI too."""

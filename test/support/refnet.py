@@ -37,6 +37,14 @@ class Reference:
             "SKYWATCH_ALLOW_PRIVATE_HOSTS": "true",
         }
 
+    def admin_settings(self):
+        """The product's settings for going to Ozone directly."""
+        return {"SKYWATCH_OZONE_URL": self.ozone, "SKYWATCH_OZONE_ADMIN_PASSWORD": self.admin_password}
+
+    def login_settings(self, account, password):
+        """Those for going through the account's PDS."""
+        return {"SKYWATCH_OZONE_DID": self.labeler["did"], "BSKY_HANDLE": account["handle"], "BSKY_PASSWORD": password}
+
     def labeled_records(self):
         return {label["subject"]: self.records[label["subject"]] for label in self.labels if "cid" in label}
 

@@ -33,3 +33,8 @@ def errors(db):
 
 def uris(*records):
     return [record["uri"] for record in records]
+
+
+def looked_up(net):
+    """The requests for accounts so far, as one text in which to look for a DID."""
+    return "".join(one["target"] for one in net.requests("getProfiles")).replace("%3A", ":")

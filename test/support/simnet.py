@@ -23,6 +23,12 @@ def images(*blobs: Json, alt: str = "") -> Json:
     return {"$type": "app.bsky.embed.images", "images": [{"image": blob, "alt": alt} for blob in blobs]}
 
 
+def facet(kind: str, start: int, end: int, **feature: Any) -> Json:
+    """A "mention", "link" or "tag" on those bytes of a post's text."""
+    features = [{"$type": f"app.bsky.richtext.facet#{kind}", **feature}]
+    return {"index": {"byteStart": start, "byteEnd": end}, "features": features}
+
+
 def self_labels(*values: str) -> Json:
     """For a record's `labels`: net.profile(did, labels=self_labels("!no-unauthenticated"))"""
     return {"$type": "com.atproto.label.defs#selfLabels", "values": [{"val": value} for value in values]}

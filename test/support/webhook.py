@@ -21,3 +21,7 @@ class Webhook:
     def messages(self) -> list[Any]:
         """The bodies, read as JSON."""
         return [json.loads(delivery["body"]) for delivery in self.deliveries()]
+
+    def texts(self) -> list[str]:
+        """The text of each block of each message."""
+        return [block["text"]["text"] for message in self.messages() for block in message["blocks"]]
