@@ -256,7 +256,7 @@ WITH events AS NOT MATERIALIZED (
         count(*) FILTER (review_state IN ('open', 'escalated')) AS pending_count,
         count(*) FILTER (review_state IN ('closed', 'none')) AS processed_count,
         count(*) FILTER (takendown) AS takendown_count
-    FROM ozone_subject_status
+    FROM ozone_status_at('infinity') -- not the view: IMPORT DATABASE makes views in the order of their names
     WHERE subject_type IN ('record', 'conversation')
     GROUP BY did
 ), strikes AS (

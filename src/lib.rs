@@ -4,22 +4,27 @@
 
 pub mod atproto;
 mod capture;
-pub mod config;
+mod config;
+mod cpu;
 mod dataset;
+mod failure;
 mod firehose;
 mod functions;
 mod host;
 mod hydrate;
 mod job;
-pub mod log;
+mod locks;
+mod log;
 pub mod media;
 mod monitor;
-pub mod net;
+mod net;
 mod ozone;
 mod repo;
 mod rules;
 mod store;
-mod threads;
+
+pub use config::dotenv;
+pub use net::truncate;
 
 use std::sync::Arc;
 

@@ -64,6 +64,10 @@ WITH judged AS (
     WHERE type IN ('modEventReport', 'modEventEscalate', 'modEventTakedown', 'modEventLabel')
     UNION ALL
     SELECT export_key(uri) FROM takedowns -- these are kept whatever CAPTURE_LABELS says
+    UNION ALL
+    -- A label may name a post by its author's handle, and the post be stored a second time under the DID.
+    SELECT export_key('at://' || did || '/app.bsky.feed.post/' || split_part(uri, '/', 5))
+    FROM posts WHERE NOT starts_with(uri, 'at://did:')
 ), weighed AS (
     SELECT s.is_profile, s.key, s.account,
         CASE

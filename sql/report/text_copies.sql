@@ -1,5 +1,5 @@
 -- The members of the 10 largest clusters of posts that say the same, but for case, accents, punctuation, mentions and
--- links. As in an export, under 16 bytes of letters are too few to call a copy.
+-- links. As in an export, under 12 bytes of letters are too few to call a copy.
 CREATE TEMP TABLE report_texts AS
 SELECT subject, md5_number_lower(letters) AS cluster
 FROM (

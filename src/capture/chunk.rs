@@ -9,8 +9,6 @@ use crate::store::labels::Incoming;
 use crate::store::queue::Priority;
 use crate::store::rejects::Reject;
 
-pub const MOST_MESSAGES: usize = 256;
-
 #[derive(Default)]
 pub struct Chunk {
     pub labels: Vec<Incoming>,

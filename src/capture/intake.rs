@@ -3,8 +3,9 @@
 use super::chunk::Chunk;
 use super::feed::Feed;
 use crate::atproto::label::SigStatus;
+use crate::cpu::CORES;
+use crate::locks::lock;
 use crate::store::{Turn, labels, rejects};
-use crate::threads::{CORES, lock};
 use anyhow::Result;
 use futures_util::future::{Fuse, FusedFuture};
 use futures_util::{FutureExt, StreamExt, stream};
@@ -115,8 +116,7 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
     }
     let (turn, bytes, advance) =
         (if merged.is_live { Turn::Next } else { Turn::InOrder }, merged.bytes, merged.advance);
-    let (writing, job) = (Arc::clone(feed), &capture.context.job);
-    let started_at = job.started_at;
+    let (writing, started_at) = (Arc::clone(feed), capture.context.job.started_at);
     // Shared, so that it is freed here and not on the writer's time.
     let held = Arc::new(merged);
     let merged = Arc::clone(&held);
@@ -130,13 +130,10 @@ async fn commit(feed: &Arc<Feed>, batch: Batch) -> Result<()> {
     };
     let (stored, rejected) = capture.context.store.write(turn, bytes, write).await?;
     drop(held);
-    if rejected > 0 {
-        job.log.warn(format_args!("{}: {rejected} unreadable frames or labels went to the table rejects", feed.url));
-    }
+    feed.source.rejected(rejected);
     {
         let mut status = lock(&feed.source.status);
         status.stored += stored.new as u64;
-        status.rejected += rejected as u64;
         if let Some(advance) = advance {
             let mut cursor = lock(&feed.cursor);
             advance.apply(&mut cursor);

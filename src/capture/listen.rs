@@ -1,14 +1,14 @@
 //! Reads one connection of a feed: what its messages mean for the cursor, and when it must end.
 
-use super::chunk::{Chunk, Event, MOST_MESSAGES};
+use super::chunk::{Chunk, Event};
 use super::feed::{End, Feed};
 use super::intake::Intake;
 use crate::atproto::datetime::Time;
 use crate::atproto::frame::Frame;
 use crate::job::State;
+use crate::locks::lock;
 use crate::net::Fault;
-use crate::net::stream::{SILENCE, Socket};
-use crate::threads::lock;
+use crate::net::stream::{MOST_MESSAGES, SILENCE, Socket};
 use bytes::Bytes;
 use std::time::{Duration, Instant};
 

@@ -7,7 +7,7 @@ mod intake;
 mod keys;
 mod listen;
 mod progress;
-mod recheck;
+mod settle;
 mod source;
 mod sweep;
 mod tail;
@@ -17,10 +17,10 @@ pub use source::SourceName;
 use crate::config::{MediaSettings, RuleSettings, Shard};
 use crate::hydrate::{Duty, Fetching, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, Start};
+use crate::locks::lock;
 use crate::net::stream::StreamUrl;
 use crate::rules::{Automod, Kind, OutboxTurn};
 use crate::store::labels::Stored;
-use crate::threads::lock;
 use anyhow::Result;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
@@ -45,11 +45,11 @@ struct Capture {
     plan: Plan,
     keys: keys::Keys,
     declarations: declarations::Declarations,
-    rechecks: recheck::Rechecks,
+    settling: settle::Settling,
     fetching: Arc<Fetching>,
     automod: Arc<Automod>,
     closing: CancellationToken,
-    labels_left: AtomicI64,
+    labels_wanted: AtomicI64,
     /// How many batches are being gathered. They share the memory for one.
     batches: AtomicUsize,
     followed: Mutex<HashSet<StreamUrl>>,
@@ -69,17 +69,17 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         context: Arc::clone(&context),
         keys: keys::Keys::default(),
         declarations: declarations::Declarations::default(),
-        rechecks: recheck::Rechecks::default(),
+        settling: settle::Settling::default(),
         fetching,
         automod,
         closing: following.closing.clone(),
-        labels_left: AtomicI64::new(plan.ends.max_labels.unwrap_or(i64::MAX)),
+        labels_wanted: AtomicI64::new(0),
         batches: AtomicUsize::new(0),
         followed: Mutex::default(),
         plan,
     });
     if capture.plan.verify {
-        job.spawn(Arc::clone(&capture).recheck_forever());
+        job.spawn(Arc::clone(&capture).keep_settling());
     }
     let followers: Vec<_> = sources
         .iter()
@@ -91,6 +91,7 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
     for follower in followers {
         follower.await?;
     }
+    capture.note_unmatched_filter(&sources);
     job.stop.run_until_cancelled(capture.finish(&following)).await.transpose()?;
     capture.fetching.end().await
 }
@@ -103,30 +104,43 @@ impl Capture {
     /// What a waiting call still does once its streams are closed.
     async fn finish(&self, following: &Following) -> Result<()> {
         if self.plan.verify {
-            self.recheck(true).await?;
+            self.settle_signatures(true).await?;
         }
         self.declarations.wait_for_first_tries(&self.context.job).await;
         following.finish(|| self.is_done()).await;
         Ok(())
     }
 
+    /// A misspelt value would otherwise pass in silence, while the cursor moves on.
+    fn note_unmatched_filter(&self, sources: &[Arc<Source>]) {
+        let received: u64 = sources.iter().map(|source| lock(&source.status).received).sum();
+        let kept_none =
+            self.labels_wanted.load(SeqCst) == 0 && sources.iter().all(|source| lock(&source.status).stored == 0);
+        if let Some(values) = self.plan.values.as_ref().filter(|_| received > 0 && kept_none) {
+            self.context.job.note(format!(
+                "the filter ({}) kept none of {received} labels; case matters, and cursor := 'start' reads them again",
+                values.join(", ")
+            ));
+        }
+    }
+
     /// Sets going whatever a commit of labels implies.
     fn follow_up(&self, stored: Stored) {
-        if stored.new > 0 {
+        if stored.new + stored.revived > 0 {
             self.automod.notice_rows();
         }
         if stored.has_takedowns {
             self.fetching.purger.request();
         }
         if stored.has_checks {
-            self.rechecks.request();
+            self.settling.request();
         }
         self.fetching.add(stored.queued);
     }
 
     /// Counts labels against `max_labels`, and says whether they were within it.
     fn count_labels(&self, count: usize) -> bool {
-        let left = self.labels_left.fetch_sub(count as i64, SeqCst);
+        let left = self.plan.ends.max_labels.unwrap_or(i64::MAX) - self.labels_wanted.fetch_add(count as i64, SeqCst);
         if left <= count as i64 {
             self.closing.cancel();
         }

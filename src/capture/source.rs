@@ -18,7 +18,9 @@ pub enum SourceName {
 
 impl SourceName {
     pub fn parse(text: &str) -> Result<Self> {
-        match (parse_typed(text), StreamUrl::parse(text.trim(), METHOD)) {
+        let has_port = text.trim().rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+        let scheme = if has_port && !text.contains("://") { "wss://" } else { "" };
+        match (parse_typed(text), StreamUrl::parse(&format!("{scheme}{}", text.trim()), METHOD)) {
             (Ok((actor, _)), _) => Ok(Self::Account(actor)),
             (_, Some(url)) => Ok(Self::Url(url)),
             _ if text.contains('@') && text.contains("://") => {

@@ -1,12 +1,13 @@
 //! Reads again from behind the cursor, to find labels that the live stream skipped.
 
-use super::chunk::{Chunk, Event, MOST_MESSAGES};
+use super::chunk::{Chunk, Event};
 use super::feed::Feed;
 use super::intake::{self, Intake};
 use super::progress::Sweep;
 use crate::atproto::datetime::Time;
+use crate::locks::lock;
 use crate::net::Fault;
-use crate::threads::lock;
+use crate::net::stream::MOST_MESSAGES;
 use anyhow::Result;
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,12 +1,13 @@
 //! A second connection that stores live labels while the first is still replaying. It moves no cursor:
 //! the replay meets the same labels later, and drops them as duplicates.
 
-use super::chunk::{Chunk, Event, MOST_MESSAGES};
+use super::chunk::{Chunk, Event};
 use super::feed::Feed;
 use super::intake::{self, Intake};
 use crate::atproto::datetime::Time;
+use crate::locks::lock;
+use crate::net::stream::MOST_MESSAGES;
 use crate::net::{Fault, retry};
-use crate::threads::lock;
 use anyhow::Result;
 use std::sync::Arc;
 use std::time::Duration;

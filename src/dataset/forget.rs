@@ -3,9 +3,9 @@
 use crate::config::MediaSettings;
 use crate::hydrate::Purger;
 use crate::job::Context;
+use crate::locks::lock;
 use crate::store::Turn;
 use crate::store::deletions::{self, Erased, Reason};
-use crate::threads::lock;
 use anyhow::{Result, bail};
 use std::sync::Arc;
 
@@ -17,8 +17,6 @@ pub async fn run(
     by_handle: Vec<String>,
 ) -> Result<Erased> {
     let erase = move |db: &duckdb::Connection| {
-        // An error may quote any record, and comes back if it still holds.
-        db.execute_batch("DELETE FROM rule_errors")?;
         deletions::mark(db, &subjects, Reason::Forgotten, true)?;
         let stored_by_handle = deletions::posts_named_by_handle(db, &subjects)?;
         deletions::erase(db, &[subjects.clone(), by_handle.clone(), stored_by_handle].concat())

@@ -1,9 +1,11 @@
 //! What leaves the database: training sets, reports and mirrors; and what must not, because it was deleted.
 
+mod clusters;
 mod destination;
 pub mod export;
 pub mod forget;
 pub mod mirror;
+mod near_duplicates;
 pub mod recheck;
 pub mod report;
 

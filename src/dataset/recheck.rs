@@ -2,7 +2,6 @@
 
 use super::forget::remove_blobs;
 use crate::atproto::subject::{PROFILE, Subject, profile_uri};
-use crate::atproto::syntax::Actor;
 use crate::config::MediaSettings;
 use crate::job::Context;
 use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Net, ShownPost, Urgency};
@@ -83,13 +82,7 @@ async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
         hides_from_logged_out: None,
     };
     let Ok(parsed) = Subject::parse(subject) else { return found };
-    let did = match parsed.actor() {
-        Actor::Did(did) => did.clone(),
-        Actor::Handle(handle) => match net.did_of(handle, Urgency::Backlog).await {
-            Ok(did) => did,
-            Err(_) => return found,
-        },
-    };
+    let Ok(did) = net.did_of_actor(parsed.actor(), Urgency::Backlog).await else { return found };
     let (collection, rkey) = match parsed {
         Subject::Record { collection, rkey, .. } => (collection, rkey),
         Subject::Account(_) => (PROFILE, "self"),

@@ -6,6 +6,8 @@ use crate::atproto::repo_event::{Change, Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Did, Handle};
 use crate::atproto::{fingerprint, json};
+use crate::cpu::compute;
+use crate::locks::lock;
 use crate::net::Urgency;
 use crate::rules;
 use crate::store::blob_queue::BlobPolicy;
@@ -14,7 +16,6 @@ use crate::store::queue::{Priority, Queued};
 use crate::store::remembered::{self, Version};
 use crate::store::sql::{column, texts};
 use crate::store::{Turn, accounts, cursors, rejects, sample, unasked};
-use crate::threads::{compute, lock};
 use anyhow::Result;
 use duckdb::Connection;
 use futures_util::future::join_all;
@@ -106,19 +107,13 @@ impl Watch {
             Ok((stored, rejects::store(db, &source, &rejects)?, queued, has_actions))
         };
         let (stored, rejected, queued, has_actions) = self.context.store.write(Turn::InOrder, bytes, write).await?;
-        if rejected > 0 {
-            self.context
-                .job
-                .log
-                .warn(format_args!("{}: {rejected} unreadable frames went to the table rejects", self.plan.url));
-        }
+        self.source.rejected(rejected);
         self.fetching.add(queued);
         if has_actions {
             self.automod.notice_actions();
         }
         let mut status = lock(&self.source.status);
-        (status.stored, status.rejected, status.cursor) =
-            (status.stored + stored as u64, status.rejected + rejected as u64, place.seq);
+        (status.stored, status.cursor) = (status.stored + stored as u64, place.seq);
         Ok(true)
     }
 
@@ -197,11 +192,7 @@ impl Watch {
             checks.push(check(did, claimed));
             unchecked.extend(claimed.clone().map(|handle| (did.clone(), Some(handle), None)));
         }
-        let mut checks = Box::pin(join_all(checks));
-        let checked = match self.context.job.stop.run_until_cancelled(&mut checks).await {
-            None => tokio::time::timeout(HANDLE_PATIENCE_AT_A_STOP, checks).await.ok(),
-            checked => checked,
-        };
+        let checked = self.context.job.with_grace(HANDLE_PATIENCE_AT_A_STOP, join_all(checks)).await;
         Ok(checked.map_or(unchecked, |checked| checked.into_iter().flatten().collect()))
     }
 

@@ -4,12 +4,13 @@ use super::Watch;
 use crate::atproto::datetime::Time;
 use crate::atproto::frame::{Frame, describe_notice};
 use crate::atproto::repo_event::RepoEvent;
+use crate::cpu::{CORES, compute};
 use crate::job::{Start, State};
+use crate::locks::lock;
 use crate::net::Fault;
-use crate::net::stream::SILENCE;
+use crate::net::stream::{MOST_MESSAGES, SILENCE};
 use crate::store::cursors::Cursor;
 use crate::store::rejects::Reject;
-use crate::threads::{CORES, compute, lock};
 use anyhow::Result;
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -20,10 +21,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
 
-const MOST_MESSAGES: usize = 256;
 /// An event this recent counts as live.
 const RECENT: Duration = Duration::from_secs(10);
-
 /// A frame that comes again within this many is known for a repeat.
 const RECALLED_FRAMES: usize = 4096;
 /// Small gaps in `seq` are normal.
@@ -52,8 +51,7 @@ impl Place {
     }
 
     pub fn cursor(self) -> Option<Cursor> {
-        let (seq, since) = (self.seq?, self.since);
-        Some(Cursor { seq, settled_seq: seq, since, updated_at: Time::now(), ..Cursor::default() })
+        Some(Cursor { since: self.since, ..Cursor::at(self.seq?) })
     }
 }
 

@@ -5,12 +5,13 @@ mod chores;
 mod listen;
 
 use crate::config::{MediaSettings, RuleSettings};
+use crate::cpu::CORES;
 use crate::hydrate::{Duty, Fetching, Scope, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, Start, State};
+use crate::locks::lock;
 use crate::net::stream::StreamUrl;
 use crate::rules::{Automod, OutboxTurn};
 use crate::store::{cursors, sample};
-use crate::threads::{CORES, lock};
 use anyhow::Result;
 use std::sync::Arc;
 use std::time::Duration;

@@ -14,9 +14,9 @@ impl TableFunction for AddCounter {
     const ARITIES: &[usize] = &[1];
     const NAMED: &[(&str, Type)] = &[
         ("kind", Type::Text),
-        ("key", Type::Text),
-        ("condition", Type::Text),
-        ("count_distinct", Type::Text),
+        ("key", Type::Sql),
+        ("condition", Type::Sql),
+        ("count_distinct", Type::Sql),
         ("database", Type::Text),
     ];
     const COLUMNS: &[(&str, Type)] =

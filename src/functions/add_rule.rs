@@ -15,9 +15,9 @@ impl TableFunction for AddRule {
     const ARITIES: &[usize] = &[1];
     const NAMED: &[(&str, Type)] = &[
         ("kind", Type::Text),
-        ("condition", Type::Text),
+        ("condition", Type::Sql),
         ("action", Type::Text),
-        ("value", Type::Text),
+        ("value", Type::Any),
         ("target", Type::Text),
         ("mode", Type::Text),
         ("comment", Type::Text),
@@ -39,12 +39,16 @@ impl TableFunction for AddRule {
         let saved = rule.clone();
         instance.write(call, move |db, _| save_rule(db, &saved))?;
         let Rule { name, kind, action, value, target, mode, .. } = rule;
-        let message = match (mode.as_str(), instance.settings(call).and_then(|settings| Access::of(&settings.net))) {
-            ("shadow", _) => "it only writes to rule_actions".into(),
-            _ if action == Action::Flag => "its flags go to rule_flags".into(),
-            (_, Ok(access)) => format!("its actions go to the Ozone {access}"),
-            (_, Err(why)) => format!("its actions will stay pending, since {why}"),
-        };
+        let mut message: String =
+            match (mode.as_str(), instance.settings(call).and_then(|settings| Access::of(&settings.net))) {
+                ("shadow", _) => "it only writes to rule_actions".into(),
+                _ if action == Action::Flag => "its flags go to rule_flags".into(),
+                (_, Ok(access)) => format!("its actions go to the Ozone {access}"),
+                (_, Err(why)) => format!("its actions will stay pending, since {why}"),
+            };
+        if value.is_some() && matches!(action, Action::Escalate | Action::Acknowledge | Action::Takedown) {
+            message += "; its value is not sent, and only names the label that a backtest scores against";
+        }
         Ok(vec![vec![
             name.into(),
             kind.as_str().into(),

@@ -13,6 +13,9 @@ use std::time::Duration;
 
 /// A century: longer spans would overflow the clocks.
 const LONGEST_SECONDS: f64 = 3.2e9;
+/// The years 1 and 9999, which stand in for the infinities.
+const EARLIEST: Time = Time(-62_135_596_800_000_000);
+const LATEST: Time = Time(253_402_214_400_000_000);
 /// As in automod.
 const USUAL_POSTS: i64 = 20;
 
@@ -45,6 +48,22 @@ pub fn account(text: &str) -> Result<Actor> {
     }
 }
 
+/// A time without its offset from UTC, such as `+01:00`, `+0100` or `+01`; and that offset in seconds.
+fn split_offset(text: &str) -> Option<(&str, i64)> {
+    let Some(at) = text.find(':').and_then(|colon| Some(colon + text[colon..].find(['+', '-'])?)) else {
+        return Some((text, 0));
+    };
+    let digits: Vec<i64> = text[at + 1..]
+        .chars()
+        .filter(|next| *next != ':')
+        .map(|next| next.to_digit(10).map(i64::from))
+        .collect::<Option<_>>()?;
+    let parts = digits.chunks(2).map(|pair| pair.iter().fold(0, |number, digit| number * 10 + digit));
+    let seconds: i64 = parts.zip([3600, 60, 1]).map(|(part, unit)| part * unit).sum();
+    matches!(digits.len(), 1 | 2 | 4 | 6)
+        .then(|| (text[..at].trim_end(), if text[at..].starts_with('-') { -seconds } else { seconds }))
+}
+
 impl Call {
     pub fn text(&self, name: &str) -> Result<Option<&str>> {
         self.named.get(name).map_or(Ok(None), |argument| argument.text(name))
@@ -66,6 +85,13 @@ impl Call {
     pub fn optional_positional(&self, name: &str) -> Result<Option<&str>> {
         ensure!(!matches!(self.positional, Some(Argument::Null)), "{name} is NULL; give one, or pass no argument");
         self.positional_text(name)
+    }
+
+    /// The unnamed argument's items. Only a list may be empty, as a computed one can be; `hint` says what to give.
+    pub fn several(&self, hint: &str) -> Result<Vec<String>> {
+        let items = self.positional.as_ref().map(Argument::items).unwrap_or_default();
+        ensure!(!items.is_empty() || matches!(self.positional, Some(Argument::List(_))), "{hint}");
+        Ok(items)
     }
 
     /// `since` and `until`.
@@ -105,14 +131,12 @@ impl Call {
     /// A time with no offset is in UTC.
     fn time(&self, name: &str, db: &duckdb::Connection) -> Result<Option<Time>> {
         let Some(text) = self.text(name)? else { return Ok(None) };
-        // DuckDB writes a whole hour's offset as +09.
-        let has_hours_offset = text.contains(':') && text.rsplit(['+', '-']).next().is_some_and(|last| last.len() == 2);
-        let read_by_sql = || value::<Option<Time>>(db, "SELECT try_cast(? AS TIMESTAMP)", [text]).ok().flatten();
-        (Time::parse(&format!("{text}{}", if has_hours_offset { ":00" } else { "" }))
-            .ok()
-            .or_else(read_by_sql)
-            .map(Some))
-        .with_context(|| {
+        // The cast would drop the offset.
+        let read = |(local, offset): (&str, i64)| {
+            let local = value::<Option<Time>>(db, "SELECT try_cast(? AS TIMESTAMP)", [local]).ok()??;
+            Some(Time(local.0.saturating_sub(offset * 1_000_000).clamp(EARLIEST.0, LATEST.0)))
+        };
+        split_offset(text.trim()).and_then(read).map(Some).with_context(|| {
             format!(
                 "{name} must be a date or a time, such as '2026-01-31' or '2026-01-31 09:00:00+01:00', not {}",
                 excerpt(text)

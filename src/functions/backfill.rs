@@ -34,10 +34,13 @@ impl TableFunction for Backfill {
     ];
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
-        let given = call.positional.as_ref().map(Argument::items).unwrap_or_default();
-        ensure!(!given.is_empty(), "name an account by its DID or handle, or several in a list");
+        let given = call.several("name an account by its DID or handle, or several in a list")?;
         let actors = given.iter().map(|text| account(text)).collect::<Result<Vec<_>>>()?;
         let collections = call.named.get("collections").map(Argument::items);
+        ensure!(
+            collections.as_ref().is_none_or(|names| !names.is_empty()),
+            "collections is empty; leave it out to store all, or give latest_posts := 0 for the profile alone"
+        );
         if let Some(wrong) = collections.iter().flatten().find(|name| !is_nsid(name)) {
             bail!("{} is not a collection's name, such as app.bsky.graph.block", excerpt(wrong));
         }

@@ -17,7 +17,7 @@ impl TableFunction for Backtest {
     const NAME: &str = "skywatch_backtest";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[("label", Type::Text), ("details", Type::Boolean), ("database", Type::Text)];
+    const NAMED: &[(&str, Type)] = &[("label", Type::Any), ("details", Type::Boolean), ("database", Type::Text)];
     const COLUMNS: &[(&str, Type)] = &[
         ("matched", Type::Integer),
         ("true_positives", Type::Integer),

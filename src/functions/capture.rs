@@ -60,7 +60,7 @@ impl TableFunction for Capture {
 
 fn sources(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<SourceName>> {
     let sources: Vec<SourceName> = match argument {
-        Some(Argument::Null) | None => settings
+        None => settings
             .labelers
             .iter()
             .map(|text| SourceName::parse(text))

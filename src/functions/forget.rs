@@ -4,7 +4,7 @@ use super::Instance;
 use crate::atproto::subject::parse_typed;
 use crate::atproto::syntax::Actor;
 use crate::dataset::forget;
-use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
+use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
 use crate::hydrate::on_request;
 use crate::job::{Context, Name};
 use crate::store::sql::column;
@@ -28,8 +28,10 @@ impl TableFunction for Forget {
     ];
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
-        let given = call.positional.as_ref().map(Argument::items).unwrap_or_default();
-        ensure!(!given.is_empty(), "name what to forget: an AT URI, a DID, a handle, a bsky.app link, or a list");
+        let given = call.several("name what to forget: an AT URI, a DID, a handle, a bsky.app link, or a list")?;
+        if given.is_empty() {
+            return Ok(Vec::new());
+        }
         let typed = given.iter().map(|text| parse_typed(text)).collect::<Result<Vec<_>, _>>()?;
         instance.as_job(Name::Forget, call, async move |context, settings| {
             let by_handle: Vec<String> = (typed.iter())

@@ -2,12 +2,12 @@
 
 use super::Instance;
 use crate::atproto::subject::parse_typed;
-use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
+use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
 use crate::hydrate::on_request;
 use crate::job::Name;
 use crate::store::subjects::{self, SubjectRow};
-use anyhow::{Result, bail};
-use std::collections::HashMap;
+use anyhow::Result;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 pub struct Hydrate;
@@ -29,8 +29,11 @@ impl TableFunction for Hydrate {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         match &call.positional {
             None => whole_queue(instance, call),
-            Some(Argument::Null) => bail!("the subject is NULL; to fetch all that is pending, pass no argument"),
-            Some(given) => named(instance, call, &given.items()),
+            Some(_) => named(
+                instance,
+                call,
+                &call.several("the subject is NULL or empty; to fetch all that is pending, pass no argument")?,
+            ),
         }
     }
 }
@@ -44,13 +47,14 @@ fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>>
         let stored = context.store.read(move |db| subjects::find(db, &resolved)).await?;
         let mut stored: HashMap<String, SubjectRow> =
             stored.into_iter().map(|row| (row.subject.clone(), row)).collect();
+        let mut unresolved = HashSet::new();
         let row_for = |name: on_request::Named| match name {
             Ok(subject) => stored.remove(&subject).map(|row| {
                 vec![subject.into(), (*row.state).into(), row.reason.into(), Cell::Integer(row.place.attempts.into())]
             }),
-            Err((typed, fault)) => {
-                Some(vec![typed.into(), fault.state().into(), fault.to_string().into(), Cell::Integer(1)])
-            }
+            Err((typed, fault)) => unresolved
+                .insert(typed.clone())
+                .then(|| vec![typed.into(), fault.state().into(), fault.to_string().into(), Cell::Integer(1)]),
         };
         Ok(names.into_iter().filter_map(row_for).collect())
     })

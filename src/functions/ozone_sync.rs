@@ -28,7 +28,7 @@ impl TableFunction for OzoneSync {
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let mut settings = instance.settings(call)?;
-        if let Some(url) = call.positional_text("the URL")? {
+        if let Some(url) = call.optional_positional("the URL")? {
             ensure!(
                 settings.net.ozone_admin_password.is_some(),
                 "a URL needs SKYWATCH_OZONE_ADMIN_PASSWORD; to go through a moderator's PDS, pass none and set SKYWATCH_OZONE_DID"

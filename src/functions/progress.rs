@@ -2,8 +2,8 @@
 
 use super::Instance;
 use crate::job::{Job, Name, State};
+use crate::locks::lock;
 use crate::monitor::Watched;
-use crate::threads::lock;
 use std::collections::HashMap;
 use std::io::{IsTerminal, Write};
 use std::sync::Arc;

@@ -5,6 +5,7 @@ use super::arguments::account;
 use crate::atproto::json;
 use crate::config::local_path;
 use crate::host::table_function::{Call, Rows, TableFunction, Type};
+use crate::net::Urgency;
 use crate::repo::{self, Entry};
 use anyhow::{Context, Result, ensure};
 use std::fs::File;
@@ -35,7 +36,9 @@ impl TableFunction for ReadRepo {
         let repository = match account(source).ok().filter(|_| !path.is_file() && !source.ends_with(".car")) {
             Some(actor) => {
                 ensure!(call.flag("verify", true)?, "a download's signature is always checked; verify is for files");
-                instance.with_net(&settings, async |net| repo::download(net, &net.did_of_actor(&actor).await?).await)?
+                instance.with_net(&settings, async |net| {
+                    repo::download(net, &net.did_of_actor(&actor, Urgency::Now).await?).await
+                })?
             }
             None => {
                 let read = instance.with_net(&settings, async |net| {

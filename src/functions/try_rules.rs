@@ -48,7 +48,7 @@ impl TableFunction for TryRules {
                 )?,
                 Some((collection, rkey)) => {
                     let (did, record) = instance.with_net(&settings, async |net| {
-                        let did = net.did_of_actor(&actor).await?;
+                        let did = net.did_of_actor(&actor, Urgency::Now).await?;
                         let record = net.record(&did, collection, rkey, Urgency::Now).await?;
                         Ok((did, record))
                     })?;

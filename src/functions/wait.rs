@@ -27,8 +27,8 @@ impl TableFunction for Wait {
 /// All jobs, or those of the name and database that the call gives.
 pub fn named_jobs(instance: &Instance, call: &Call) -> Result<Vec<Arc<Job>>> {
     let parse = |text: &str| {
-        let text = text.trim().trim_start_matches("skywatch_");
-        let found = Name::ALL.into_iter().find(|name| name.as_str() == text);
+        let word = text.trim().to_ascii_lowercase();
+        let found = Name::ALL.into_iter().find(|name| name.as_str() == word.trim_start_matches("skywatch_"));
         found.with_context(|| {
             format!("there is no job {}; the jobs are {}", excerpt(text), Name::ALL.map(Name::as_str).join(", "))
         })

@@ -17,6 +17,8 @@ pub enum Type {
     Json,
     /// For an argument that may be text, a number or a list.
     Any,
+    /// For an argument that is SQL in quotes. DuckDB would work out an unquoted one, and cast the result to text.
+    Sql,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -76,7 +78,7 @@ impl Type {
             Self::Boolean => LogicalTypeId::Boolean,
             Self::Timestamp => LogicalTypeId::Timestamp,
             Self::Interval => LogicalTypeId::Interval,
-            Self::Any => LogicalTypeId::Any,
+            Self::Any | Self::Sql => LogicalTypeId::Any,
             Self::Json => {
                 let mut json = Self::Text.logical();
                 json.set_alias("JSON");

@@ -1,7 +1,7 @@
 //! What DuckDB calls on `LOAD`.
 
 use super::definition::Definition;
-use crate::threads::contain;
+use crate::failure::contain;
 use duckdb::Connection;
 use duckdb_loadable_macros::duckdb_entrypoint_c_api;
 use libduckdb_sys::v1 as ffi;

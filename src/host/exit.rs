@@ -6,7 +6,7 @@
 //! Nothing gives notice in time, so a thread that is caught in the middle of one is left asleep. Its
 //! transaction is never committed, as after a crash, and the exit status stays what the shell meant.
 
-use crate::threads::lock;
+use crate::locks::lock;
 use anyhow::{Result, ensure};
 use duckdb::Connection;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};

@@ -1,6 +1,6 @@
 //! Notices Ctrl-C during a waiting call. DuckDB itself sees it only between chunks of rows.
 
-use crate::threads::lock;
+use crate::locks::lock;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 

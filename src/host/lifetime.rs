@@ -5,7 +5,8 @@
 
 use super::pool::{CONNECTIONS, Pool};
 use super::{exit, quoted};
-use crate::threads::{contain, lock};
+use crate::failure::contain;
+use crate::locks::lock;
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::BTreeSet;

@@ -1,7 +1,7 @@
 //! The extension's own connections. DuckDB lets it open them during `LOAD` only.
 
 use super::exit;
-use crate::threads::lock;
+use crate::locks::lock;
 use anyhow::{Result, bail};
 use duckdb::Connection;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};

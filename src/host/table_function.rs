@@ -5,9 +5,10 @@ pub use super::cell::{Cell, Row, Type};
 use super::cell::write;
 use super::definition::Definition;
 use super::lifetime::Guest;
-use crate::threads::{contain, in_words, lock};
+use crate::failure::{contain, in_words};
+use crate::locks::lock;
 use anyhow::{Result, ensure};
-use duckdb::core::DataChunkHandle;
+use duckdb::core::{DataChunkHandle, LogicalTypeId};
 use duckdb::vtab::{BindInfo, Value};
 use libduckdb_sys::v1 as ffi;
 use std::collections::HashMap;
@@ -105,7 +106,7 @@ fn message<F: TableFunction>(error: &anyhow::Error) -> CString {
     CString::new(format!("{}: {}", F::NAME, in_words(error)).replace('\0', " ")).unwrap_or_default()
 }
 
-/// Binding also happens for `EXPLAIN` and `PREPARE`, so it has no effects.
+/// Binding also happens for `EXPLAIN` and `PREPARE`, so it starts and writes nothing.
 unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     let info = BindInfo::from(raw);
     // SAFETY: `define` stored an `Extra<F>`, which DuckDB keeps as long as the function.
@@ -124,6 +125,13 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
             "it takes one unnamed argument; pass several as a list, and the others by name"
         );
         let given = |value: Option<Value>| value.filter(|value| !value.is_null());
+        for (name, _) in F::NAMED.iter().filter(|(_, kind)| *kind == Type::Sql) {
+            ensure!(
+                given(info.get_named_parameter(name))
+                    .is_none_or(|value| value.logical_type_id() == LogicalTypeId::Varchar),
+                "{name} must be in quotes, as in {name} := $$ … $$, or DuckDB works it out once, on the spot"
+            );
+        }
         let named =
             F::NAMED.iter().filter_map(|(name, _)| Some((*name, argument(&given(info.get_named_parameter(name))?))));
         let options =

@@ -1,8 +1,8 @@
 //! Gathers posts into batches for the AppView, since requests are the scarce thing.
 
 use crate::job::Context;
+use crate::locks::lock;
 use crate::net::{Fault, MAX_POSTS_PER_REQUEST, ShownPost, Urgency};
-use crate::threads::lock;
 use anyhow::Result;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

@@ -6,12 +6,13 @@ use crate::atproto::blob_ref::BlobKind;
 use crate::atproto::cid::Cid;
 use crate::atproto::syntax::Did;
 use crate::config::S3Settings;
+use crate::cpu::compute;
+use crate::locks::cached;
 use crate::media::storage::Storage;
-use crate::media::{MAX_IMAGE_BYTES, hash_image, looks_like_image};
+use crate::media::{MAX_IMAGE_BYTES, NOT_AN_IMAGE, hash_image, looks_like_image};
 use crate::net::{Download, Fault, Urgency};
 use crate::store::blob_queue::{BlobOutcome, Briefed};
 use crate::store::blobs::{BlobState, Facts};
-use crate::threads::{cached, compute};
 use hashlink::LruCache;
 use sha2::{Digest, Sha256};
 use std::sync::atomic::Ordering;
@@ -160,7 +161,7 @@ impl Hydrator {
         let is_image = self.policy.hash_images && looks_like_image(&held);
         if !is_image && !need.hashes && need.storage.is_none() {
             // A blob of unknown kind that has turned out to be no image.
-            facts.size = stated.map(|size| size as i64);
+            (facts.size, facts.error) = (stated.map(|size| size as i64), Some(NOT_AN_IMAGE.into()));
             return Ok(());
         }
         let expected = stated.map_or(MAX_IMAGE_BYTES, |size| size as usize);
@@ -205,7 +206,7 @@ impl Hydrator {
             facts.size = Some(size as i64);
             facts.error = match (is_image, need.hashes) {
                 (true, _) => Some(format!("the image is over the limit of {MAX_IMAGE_BYTES} bytes for hashing")),
-                (false, true) => Some(crate::media::NOT_AN_IMAGE.into()),
+                (false, true) => Some(NOT_AN_IMAGE.into()),
                 (false, false) => None,
             };
         }

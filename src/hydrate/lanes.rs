@@ -3,8 +3,8 @@
 
 use super::{Scope, Setback};
 use crate::atproto::datetime::Time;
+use crate::locks::lock;
 use crate::store::queue::{APPVIEW, DIRECTORY, Lane, Priority, Queue, Queued};
-use crate::threads::lock;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use tokio::sync::Notify;

@@ -4,6 +4,7 @@
 use crate::config::MediaSettings;
 use crate::job::Context;
 use crate::media::storage::Storage;
+use crate::net::retry;
 use crate::store::sql::has_rows;
 use crate::store::{Turn, deletions, takedowns};
 use anyhow::Result;
@@ -15,7 +16,6 @@ use tokio::sync::{Mutex, Notify};
 
 const REMOVALS_AT_ONCE: usize = 16;
 const PATIENCE_WHEN_STOPPED: Duration = Duration::from_millis(500);
-const AFTER_FAILURE: Duration = Duration::from_secs(10);
 
 pub struct Purger {
     context: Arc<Context>,
@@ -44,30 +44,23 @@ impl Purger {
     }
 
     async fn run(self: Arc<Self>) -> Result<()> {
+        let mut failures = 0u32;
         loop {
             let started = Instant::now();
-            if self.catch_up().await? {
-                // A pass scans the blob tables, so it gets a tenth of the time at most.
-                tokio::time::sleep(started.elapsed() * 9).await;
-                self.wake.notified().await;
-            } else {
-                tokio::time::sleep(AFTER_FAILURE).await;
-            }
+            failures = if self.catch_up().await? { 0 } else { failures.saturating_add(1) };
+            let retry_after = if failures == 0 { Duration::MAX } else { retry::LOOKUP.after(failures) };
+            // A pass scans the blob tables, so it gets a tenth of the time at most.
+            tokio::time::sleep((started.elapsed() * 9).min(retry_after)).await;
+            let _ = tokio::time::timeout(retry_after, self.wake.notified()).await;
         }
     }
 
     /// For the end of a job, whose last commit may have left a removal owed. A stop allows it only a moment.
     pub async fn finish(&self) -> Result<()> {
-        let stop = &self.context.job.stop;
-        let out_of_time = async {
-            stop.cancelled().await;
-            tokio::time::sleep(PATIENCE_WHEN_STOPPED).await;
-        };
-        tokio::select! {
-          // What a stopped job cannot do stays in the tables for the next.
-          outcome = self.catch_up() => if stop.is_cancelled() { Ok(()) } else { outcome.map(drop) },
-          () = out_of_time => Ok(()),
-        }
+        let job = &self.context.job;
+        let outcome = job.with_grace(PATIENCE_WHEN_STOPPED, self.catch_up()).await;
+        // What a stopped job cannot do stays in the tables for the next.
+        outcome.filter(|_| !job.stop.is_cancelled()).transpose().map(drop)
     }
 
     /// Does the removals that are owed, and says whether all of them worked.

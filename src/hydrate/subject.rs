@@ -78,10 +78,7 @@ impl Hydrator {
 
     async fn ask_pds(&self, uri: &str, subject: &Subject<'_>, seat: &mut Seat) -> Result<Content, Setback> {
         let (net, urgency) = (&self.context.net, urgency_of(seat));
-        let did = match subject.actor() {
-            Actor::Did(did) => did.clone(),
-            Actor::Handle(handle) => net.did_of(handle, urgency).await?,
-        };
+        let did = net.did_of_actor(subject.actor(), urgency).await?;
         self.route(&did, seat).await?;
         Ok(match subject {
             Subject::Record { collection, rkey, .. } => {

@@ -8,6 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 /// The call fails if no source has been reached by then.
 pub(super) const START_DEADLINE: Duration = Duration::from_secs(13);
+/// The sources get this long, however slow the job was to get ready.
+const SHORTEST_TRYING: Duration = Duration::from_secs(9);
 /// Once one source is connected, the others get this long before a background call returns.
 const STRAGGLERS: Duration = Duration::from_millis(1500);
 /// What the last checks may add to a call whose `duration` is up.
@@ -77,12 +79,12 @@ impl Following {
     }
 
     async fn wait_for_connection(&self, sources: &[Arc<Source>]) -> Result<()> {
-        let job = &self.context.job;
+        let (job, began) = (&self.context.job, Instant::now());
         let any_connected = || sources.iter().any(|source| source.has_connected());
         job.until(|| {
             any_connected()
                 || sources.iter().all(|source| source.seems_hopeless())
-                || self.started.elapsed() > START_DEADLINE
+                || (self.started.elapsed() > START_DEADLINE && began.elapsed() > SHORTEST_TRYING)
         })
         .await;
         if !any_connected() && !job.stop.is_cancelled() {

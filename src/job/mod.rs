@@ -13,11 +13,12 @@ pub use source::Source;
 pub use status::{SourceStatus, State};
 
 use crate::atproto::datetime::Time;
+use crate::failure::{contain, in_words, panic_message};
 use crate::host::exit;
+use crate::locks::lock;
 use crate::log::Log;
 use crate::net::Net;
 use crate::store::{Store, Turn, schema};
-use crate::threads::{contain, in_words, lock, panic_message};
 use anyhow::{Result, anyhow, bail};
 use futures_util::FutureExt;
 use std::panic::AssertUnwindSafe;
@@ -156,6 +157,15 @@ impl Job {
         })
     }
 
+    /// Runs `work`, but gives up on it `grace` after a stop.
+    pub async fn with_grace<T>(&self, grace: Duration, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = std::pin::pin!(work);
+        match self.stop.run_until_cancelled(&mut work).await {
+            None => tokio::time::timeout(grace, work).await.ok(),
+            done => done,
+        }
+    }
+
     /// Waits until `condition` holds or the job is stopped.
     pub async fn until(&self, mut condition: impl FnMut() -> bool) {
         while !self.stop.is_cancelled() && !condition() {
@@ -224,17 +234,31 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(
     let outcome = runtime.block_on(async {
         context.store.write(Turn::InOrder, 0, schema::prepare).await?;
         let outcome = work(Arc::clone(&context)).await;
-        let impatience = async {
-            context.job.stop.cancelled().await;
-            tokio::time::sleep(CHECKPOINT_PATIENCE_WHEN_STOPPED).await;
-        };
-        tokio::select! {
-            _ = tokio::time::timeout(CHECKPOINT_PATIENCE, context.store.checkpoint()) => {}
-            () = impatience, if !context.job.in_background => {}
-        }
+        let grace = if context.job.in_background { CHECKPOINT_PATIENCE } else { CHECKPOINT_PATIENCE_WHEN_STOPPED };
+        context.job.with_grace(grace, tokio::time::timeout(CHECKPOINT_PATIENCE, context.store.checkpoint())).await;
         outcome
     });
     // A DNS lookup cannot be cancelled, and is not worth waiting for.
     runtime.shutdown_timeout(Duration::from_millis(200));
     outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cpu::compute;
+    use crate::log::Level;
+
+    #[tokio::test]
+    async fn a_panic_in_a_part_or_on_the_pool_fails_the_job_and_nothing_else() {
+        for is_on_pool in [false, true] {
+            let job = Job::new(Name::Capture, "memory", true, Log::new(Level::Off, true));
+            let part =
+                async move { if is_on_pool { compute(true, || panic!("a slip")).await } else { panic!("a slip") } };
+
+            job.spawn(part).await.unwrap();
+
+            assert_eq!((job.failure(), job.stop.is_cancelled()), (Some("internal error: a slip"), true));
+        }
+    }
 }

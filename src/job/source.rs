@@ -3,9 +3,9 @@
 use super::following::START_DEADLINE;
 use super::{Job, SourceStatus, State};
 use crate::atproto::datetime::Time;
+use crate::locks::lock;
 use crate::log::Log;
 use crate::net::{Fault, retry};
-use crate::threads::lock;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,6 @@ use std::time::{Duration, Instant};
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(15);
 /// How long a new connection gets to start sending before it counts as quiet.
 const FIRST_FRAME_PATIENCE: Duration = Duration::from_secs(2);
-
 /// A connection that lasted this long was no failure, even if it brought nothing.
 const LASTING: Duration = Duration::from_secs(30);
 
@@ -80,6 +79,18 @@ impl Source {
         let mut health = lock(&self.health);
         let now = *health.connected_at.insert(Instant::now());
         health.active_at.get_or_insert(now);
+    }
+
+    /// Counts new rows in `rejects`.
+    pub fn rejected(&self, count: usize) {
+        let mut status = lock(&self.status);
+        status.rejected += count as u64;
+        if count > 0 {
+            self.log.warn(format_args!(
+                "{}: {count} unreadable frames, labels or events went to the table rejects",
+                status.source
+            ));
+        }
     }
 
     /// Something new has come.

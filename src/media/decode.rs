@@ -1,6 +1,6 @@
 //! Decodes an image to the pixels that Pillow would give: the first frame, with no rotation, profile or alpha applied.
 
-use crate::threads::panic_message;
+use crate::failure::panic_message;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader};
 use std::io::{self, BufRead, Cursor, Read};

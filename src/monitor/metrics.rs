@@ -1,7 +1,7 @@
 //! The jobs' figures in Prometheus's text format.
 
 use crate::job::{Job, SourceStatus, State};
-use crate::threads::lock;
+use crate::locks::lock;
 use std::collections::HashSet;
 use std::fmt::Write;
 use std::sync::Arc;

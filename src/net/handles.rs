@@ -41,21 +41,10 @@ impl Net {
     }
 
     async fn ask_dns(&self, handle: &Handle) -> Result<Option<Did>, Fault> {
-        let failed = |why: &dyn std::fmt::Display| Fault::Failed(format!("the DNS lookup of {handle} failed: {why}"));
         let build =
             || TokioResolver::builder_tokio().and_then(|builder| builder.build()).map_err(|why| why.to_string());
-        let resolver = self.dns.get_or_init(build).as_ref().map_err(|why| failed(why))?;
-        match timeout(DIRECT_TIMEOUT, resolver.txt_lookup(format!("_atproto.{handle}.")))
-            .await
-            .map_err(|why| failed(&why))?
-        {
-            Ok(lookup) => Ok(did_in_txt(lookup.answers().iter().filter_map(|record| match &record.data {
-                RData::TXT(text) => Some(text.to_string()),
-                _ => None,
-            }))),
-            Err(why) if why.is_no_records_found() => Ok(None),
-            Err(why) => Err(failed(&why)),
-        }
+        let lookup = async { did_in_dns(self.dns.get_or_init(build).as_ref()?, handle).await };
+        lookup.await.map_err(|why| Fault::Failed(format!("the DNS lookup of {handle} failed: {why}")))
     }
 
     async fn ask_well_known(&self, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
@@ -66,20 +55,67 @@ impl Net {
 }
 
 /// Records that name different DIDs name none.
-fn did_in_txt(records: impl Iterator<Item = String>) -> Option<Did> {
-    let mut dids = records.filter_map(|text| Did::parse(text.strip_prefix("did=")?.trim()).ok());
-    dids.next().filter(|first| dids.all(|other| other == *first))
+async fn did_in_dns(resolver: &TokioResolver, handle: &Handle) -> Result<Option<Did>, String> {
+    let lookup = match timeout(DIRECT_TIMEOUT, resolver.txt_lookup(format!("_atproto.{handle}."))).await {
+        Ok(Ok(lookup)) => lookup,
+        Ok(Err(why)) if why.is_no_records_found() => return Ok(None),
+        Ok(Err(why)) => return Err(why.to_string()),
+        Err(_) => return Err("it timed out".into()),
+    };
+    let mut dids = lookup.answers().iter().filter_map(|record| {
+        let RData::TXT(text) = &record.data else { return None };
+        Did::parse(text.to_string().strip_prefix("did=")?.trim()).ok()
+    });
+    Ok(dids.next().filter(|first| dids.all(|other| other == *first)))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use hickory_resolver::config::{NameServerConfig, ResolverConfig};
+    use hickory_resolver::net::runtime::TokioRuntimeProvider;
+    use hickory_resolver::proto::op::{Message, ResponseCode};
+    use hickory_resolver::proto::rr::{Record, rdata::TXT};
+    use std::net::Ipv4Addr;
+    use tokio::net::UdpSocket;
 
-    #[test]
-    fn txt_records_must_agree() {
-        let read = |records: &[&str]| did_in_txt(records.iter().map(|text| text.to_string()));
-        assert_eq!(read(&["v=spf1", "did=did:plc:abc", "did=did:plc:abc"]), Did::parse("did:plc:abc").ok());
-        assert_eq!(read(&["did=did:plc:abc", "did=did:plc:xyz"]), None);
-        assert_eq!(read(&["did=nonsense"]), None);
+    /// Asks a name server on loopback, which answers with `code` and these TXT records, each a list of strings.
+    async fn look_up(code: ResponseCode, records: &'static [&[&str]]) -> Result<Option<Did>, String> {
+        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+        let mut server = NameServerConfig::udp(Ipv4Addr::LOCALHOST.into());
+        server.connections[0].port = socket.local_addr().unwrap().port();
+        tokio::spawn(async move {
+            let mut packet = [0; 1500];
+            while let Ok((length, client)) = socket.recv_from(&mut packet).await {
+                let mut message = Message::from_vec(&packet[..length]).unwrap().into_response();
+                let name = message.queries[0].name().clone();
+                assert_eq!(name.to_lowercase().to_ascii(), "_atproto.alice.test.");
+                message.metadata.response_code = code;
+                for strings in records {
+                    let text =
+                        TXT::try_from(strings.iter().map(|string| string.to_string()).collect::<Vec<_>>()).unwrap();
+                    message.add_answer(Record::from_rdata(name.clone(), 60, RData::TXT(text)));
+                }
+                socket.send_to(&message.to_vec().unwrap(), client).await.unwrap();
+            }
+        });
+        let config = ResolverConfig::from_name_servers(vec![server]);
+        let resolver = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default()).build().unwrap();
+        did_in_dns(&resolver, &Handle::parse("alice.test").unwrap()).await
+    }
+
+    #[tokio::test]
+    async fn txt_records_must_agree() {
+        let agreeing: &[&[&str]] = &[&["v=spf1"], &["did=did:plc:abc"], &["did=did:", "plc:abc"]];
+        assert_eq!(look_up(ResponseCode::NoError, agreeing).await, Ok(Did::parse("did:plc:abc").ok()));
+        assert_eq!(look_up(ResponseCode::NoError, &[&["did=did:plc:abc"], &["did=did:plc:xyz"]]).await, Ok(None));
+        assert_eq!(look_up(ResponseCode::NoError, &[&["did=nonsense"]]).await, Ok(None));
+    }
+
+    #[tokio::test]
+    async fn a_failing_name_server_is_not_a_missing_record() {
+        assert_eq!(look_up(ResponseCode::NXDomain, &[]).await, Ok(None));
+        assert_eq!(look_up(ResponseCode::NoError, &[]).await, Ok(None));
+        assert!(look_up(ResponseCode::ServFail, &[]).await.is_err());
     }
 }

@@ -4,7 +4,7 @@ use super::Fault;
 use super::budget::{Budget, Stated, Wait};
 use crate::atproto::datetime::Time;
 use crate::config::RateLimit;
-use crate::threads::{cached, lock};
+use crate::locks::{cached, lock};
 use hashlink::LruCache;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -29,6 +29,7 @@ pub enum Urgency {
 pub enum Purpose {
     Query,
     Download,
+    /// Not held to a PDS's budget: DID lookups, the login, Ozone and Slack.
     Directory,
     /// A query that another host can answer too, so an urgent one does not wait for this host's budget.
     Shortcut,

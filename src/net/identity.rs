@@ -6,8 +6,8 @@ use super::{Fault, Net};
 use crate::atproto::did_document::{DidDocument, label_keys_in_audit_log};
 use crate::atproto::excerpt;
 use crate::atproto::key::PublicKey;
-use crate::atproto::syntax::{Did, Handle};
-use crate::threads::lock;
+use crate::atproto::syntax::{Actor, Did, Handle};
+use crate::locks::lock;
 use hashlink::LruCache;
 use serde_json::Value;
 use std::sync::{Arc, Mutex, Weak};
@@ -145,6 +145,13 @@ impl Net {
             // Some mirrors serve documents only.
             Err(fault) if matches!(fault.status(), Some(400 | 404 | 410 | 501)) => Ok(Vec::new()),
             Err(fault) => Err(fault),
+        }
+    }
+
+    pub async fn did_of_actor(&self, actor: &Actor, urgency: Urgency) -> Result<Did, Fault> {
+        match actor {
+            Actor::Did(did) => Ok(did.clone()),
+            Actor::Handle(handle) => self.did_of(handle, urgency).await,
         }
     }
 

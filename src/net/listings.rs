@@ -5,7 +5,7 @@ use super::http::Download;
 use super::{Fault, Net};
 use crate::atproto::items;
 use crate::atproto::record::Record;
-use crate::atproto::syntax::{Actor, AtUri, Did};
+use crate::atproto::syntax::{AtUri, Did};
 use serde_json::Value;
 
 const MAX_RECORDS_PER_PAGE: usize = 100;
@@ -15,13 +15,6 @@ const MAX_PAGE_BYTES: usize = 32 << 20;
 const MAX_LIST_BYTES: usize = 256 << 20;
 
 impl Net {
-    pub async fn did_of_actor(&self, actor: &Actor) -> Result<Did, Fault> {
-        match actor {
-            Actor::Did(did) => Ok(did.clone()),
-            Actor::Handle(handle) => self.did_of(handle, Urgency::Now).await,
-        }
-    }
-
     pub async fn repository(&self, did: &Did) -> Result<Download, Fault> {
         self.ask_pds(did, "com.atproto.sync.getRepo", &[("did", did.as_str())], Purpose::Download, Urgency::Now).await
     }

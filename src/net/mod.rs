@@ -2,7 +2,7 @@
 
 mod budget;
 mod fault;
-pub mod guard;
+mod guard;
 mod handles;
 mod hosts;
 mod http;
@@ -23,7 +23,7 @@ pub use http::{Download, origin_of};
 pub use repo::{MAX_POSTS_PER_REQUEST, ShownPost};
 
 use crate::config::{NetSettings, RateLimit};
-use crate::threads::lock;
+use crate::locks::lock;
 use anyhow::Result;
 use std::sync::{Arc, Mutex};
 use url::Url;

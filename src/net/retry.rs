@@ -13,7 +13,7 @@ pub struct Backoff {
 
 pub const RECONNECT: Backoff =
     Backoff { first: Duration::from_millis(250), factor: 2, longest: Duration::from_secs(60) };
-/// For what is waited for: a labeler's key, and a rule's action.
+/// For what is waited for: a labeler's key, a rule's action, and a blob's removal.
 pub const LOOKUP: Backoff = Backoff { first: Duration::from_secs(2), factor: 2, longest: Duration::from_secs(120) };
 /// For content, a labeler's declaration included. It never gives up.
 pub const FETCH: Backoff = Backoff { first: Duration::from_secs(1), factor: 3, longest: Duration::from_secs(86_400) };

@@ -17,6 +17,8 @@ use url::Url;
 
 /// Nothing says "caught up". A silence of this length is taken to.
 pub const SILENCE: Duration = Duration::from_millis(500);
+/// How many messages to take from the socket at once.
+pub const MOST_MESSAGES: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
 const PINGS_PER_TIMEOUT: u32 = 3;
 

@@ -9,13 +9,13 @@ use crate::atproto::datetime::Time;
 use crate::config::{MediaSettings, RuleSettings};
 use crate::hydrate::{Duty, Fetching, Scope, SharedLanes};
 use crate::job::{Context, Ends, Following, Source, State};
+use crate::locks::lock;
 use crate::net::ozone::Access;
 use crate::rules::{Automod, Kind, OutboxTurn};
 use crate::store::cursors::{self, Cursor};
 use crate::store::queue::{Priority, Queued};
 use crate::store::subjects::{self, Target, Wish};
 use crate::store::{Turn, sql};
-use crate::threads::lock;
 use anyhow::Result;
 use pages::Place;
 use std::sync::Arc;
@@ -150,11 +150,7 @@ impl OzoneSync {
     fn save_cursor(&self, db: &duckdb::Connection, newest: Time) -> Result<i64> {
         let seq = sql::value(db, "SELECT coalesce(max(id), 0) FROM ozone_events", [])?;
         let since = Some(Time(newest.0.max(self.newest.load(SeqCst)).min(self.swept_at.load(SeqCst))));
-        cursors::save(
-            db,
-            CURSOR,
-            &Cursor { seq, settled_seq: seq, since, updated_at: Time::now(), ..Cursor::default() },
-        )?;
+        cursors::save(db, CURSOR, &Cursor { since, ..Cursor::at(seq) })?;
         Ok(seq)
     }
 

@@ -4,11 +4,11 @@ use super::{OzoneSync, enqueue};
 use crate::atproto::datetime::Time;
 use crate::atproto::moderation::ModerationEvent;
 use crate::job::State;
+use crate::locks::lock;
 use crate::net::Fault;
 use crate::net::ozone::MAX_EVENTS_PER_PAGE;
 use crate::store::rejects::{self, Reject};
 use crate::store::{Turn, ozone_events};
-use crate::threads::lock;
 use anyhow::Result;
 use serde_json::Value;
 use std::sync::Arc;
@@ -125,7 +125,7 @@ impl OzoneSync {
         self.source.hold();
         let (rejected, news) = self.context.store.write(Turn::InOrder, bytes, write).await?;
         self.newest.fetch_max(newest.0, SeqCst);
-        lock(&self.source.status).rejected += rejected as u64;
+        self.source.rejected(rejected);
         if let Some((count, queued, cursor)) = news {
             self.source.active();
             self.automod.notice_rows();

@@ -1,7 +1,7 @@
 //! Reads a repository on a thread of its own, a little ahead of whoever takes its records.
 
 use super::{Entry, Repository};
-use crate::threads::contain;
+use crate::failure::contain;
 use anyhow::Result;
 use std::sync::mpsc::sync_channel;
 

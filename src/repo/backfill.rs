@@ -7,6 +7,7 @@ use crate::atproto::syntax::{Actor, Did};
 use crate::config::MediaSettings;
 use crate::hydrate::{Lanes, on_request};
 use crate::job::Context;
+use crate::net::Urgency;
 use crate::store::blob_queue::{self, BlobPolicy};
 use crate::store::blobs::ALL_BLOBS;
 use crate::store::content::{Content, Origin};
@@ -51,7 +52,12 @@ struct Backfill<'a> {
 
 pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<Summary> {
     context.log_in().await?;
-    let did = context.job.stop.run_until_cancelled(context.net.did_of_actor(actor)).await.context("stopped")??;
+    let did = context
+        .job
+        .stop
+        .run_until_cancelled(context.net.did_of_actor(actor, Urgency::Now))
+        .await
+        .context("stopped")??;
     let name = did.to_string();
     let erasures = context.store.read(move |db| Erasures::of(db, [name.as_str()])).await?;
     ensure!(!erasures.cover_account(did.as_str()), "{did}: {ERASED}");

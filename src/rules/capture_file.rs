@@ -25,7 +25,7 @@ pub struct Capture {
 
 impl Capture {
     pub async fn fetch(net: &Net, actor: &Actor, most_posts: usize) -> Result<Self> {
-        let did = net.did_of_actor(actor).await?;
+        let did = net.did_of_actor(actor, Urgency::Now).await?;
         let document = net.resolve(&did, Urgency::Now).await?;
         let posts = net
             .latest_records(&did, POST, most_posts)

@@ -87,7 +87,12 @@ impl Rule {
             "an event of the kind {} has no record, so target must be account",
             kind.as_str()
         );
-        let value = value.map(|value| value.trim().to_owned());
+        let value = value.map(|value| {
+            let reason = REASONS
+                .into_iter()
+                .find(|reason| action == Action::Report && reason.eq_ignore_ascii_case(value.trim()));
+            reason.unwrap_or(value.trim()).to_owned()
+        });
         match (action, &value) {
             (Action::Flag | Action::Label | Action::Unlabel | Action::Tag, None) => {
                 bail!("the action {} needs a value, such as value := 'spam'", action.as_str())

@@ -1,5 +1,6 @@
 //! Stores what the rules made of a batch: in the transaction that stores its cursor, so that it happens once.
 
+use super::counter_cursors::save_counted_until;
 use super::definition::{Action, Kind, Mode};
 use super::engine::Outcome;
 use super::event::Event;
@@ -7,7 +8,6 @@ use super::rulebook::ReadyRule;
 use crate::atproto::datetime::Time;
 use crate::atproto::fingerprint;
 use crate::store::Append;
-use crate::store::cursors::{self, Cursor};
 use crate::store::sql::{among, column, rows, texts};
 use anyhow::Result;
 use duckdb::Connection;
@@ -36,21 +36,6 @@ struct Asked<'a> {
     excerpt: Option<String>,
 }
 
-fn counter_cursor(counter: &str, stream: &str) -> String {
-    format!("counters.{counter} {stream}")
-}
-
-pub fn counted_until(db: &Connection, counter: &str, stream: &str) -> Result<Option<i64>> {
-    Ok(cursors::load(db, &counter_cursor(counter, stream))?.map(|cursor| cursor.seq))
-}
-
-/// For a stream that has started its numbers anew.
-pub fn forget_source(db: &Connection, stream: &str) -> Result<()> {
-    Ok(db
-        .execute("DELETE FROM cursors WHERE source LIKE 'counters.%' AND ends_with(source, ' ' || ?)", [stream])
-        .map(drop)?)
-}
-
 impl Effects {
     /// Says whether there is something new to send.
     pub fn store(&self, db: &Connection) -> Result<bool> {
@@ -61,11 +46,7 @@ impl Effects {
         }
         if let (Some(stream), Some(last)) = (&self.stream, self.events.iter().filter_map(|event| event.seq).max()) {
             for (counter, _) in counted.iter().filter(|(_, until)| *until < Some(last)) {
-                cursors::save(
-                    db,
-                    &counter_cursor(counter, stream),
-                    &Cursor { seq: last, settled_seq: last, updated_at: Time::now(), ..Cursor::default() },
-                )?;
+                save_counted_until(db, counter, stream, last)?;
             }
         }
         if !errors.is_empty() {

@@ -1,11 +1,11 @@
 //! Runs the rules on one batch of events. It writes nothing: its caller stores the outcome, or shows it.
 
-use super::accounts::Profiles;
+use super::counter_cursors::counted_until;
 use super::counters::{self, Tally};
 use super::definition::{Action, Kind, Mode};
-use super::effects::counted_until;
 use super::event::Event;
 use super::lookups::Lookup;
+use super::profiles::Profiles;
 use super::rulebook::{ReadyRule, Rulebook};
 use super::workbench::{Failure, Workbench};
 use crate::config::RuleSettings;
@@ -62,7 +62,7 @@ pub struct Outcome {
     pub errors: BTreeMap<String, String>,
     pub troubles: Vec<String>,
     /// Whether a stop has ended a query early.
-    pub is_cut_off: bool,
+    is_cut_off: bool,
 }
 
 impl Engine {

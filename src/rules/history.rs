@@ -34,11 +34,7 @@ fn followed(kind: Kind) -> Option<(&'static str, &'static str)> {
 }
 
 pub fn save_place(db: &Connection, kind: Kind, place: i64) -> Result<()> {
-    cursors::save(
-        db,
-        &format!("rules {}", kind.as_str()),
-        &Cursor { seq: place, settled_seq: place, updated_at: Time::now(), ..Cursor::default() },
-    )
+    cursors::save(db, &format!("rules {}", kind.as_str()), &Cursor::at(place))
 }
 
 pub fn place(db: &Connection, kind: Kind) -> Result<Option<i64>> {

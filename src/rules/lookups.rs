@@ -1,17 +1,17 @@
 //! The columns that cost requests, `account` and `pdq_hashes`, for the events that need them.
 
-use super::accounts::Dossiers;
+use super::dossiers::Dossiers;
 use super::engine::{Engine, Purpose};
 use super::event::Event;
 use crate::atproto::cid::Cid;
 use crate::atproto::syntax::{Did, is_did};
+use crate::cpu::compute;
 use crate::media::{self, MAX_IMAGE_BYTES};
 use crate::net::profiles::Profile;
 use crate::net::{Fault, Net, Urgency};
 use crate::store::blobs::ALL_BLOBS;
 use crate::store::key_of;
 use crate::store::sql::{among, rows};
-use crate::threads::compute;
 use anyhow::Result;
 use duckdb::Connection;
 use futures_util::{StreamExt, stream};

@@ -1,11 +1,12 @@
 //! Rules in SQL: they run on events a batch at a time, and their actions go to Ozone through an outbox.
 
-mod accounts;
 mod automod;
 pub mod backtest;
 pub mod capture_file;
+mod counter_cursors;
 mod counters;
 mod definition;
+mod dossiers;
 mod effects;
 mod engine;
 mod event;
@@ -13,6 +14,8 @@ mod expression;
 mod history;
 mod lookups;
 mod outbox;
+mod pending;
+mod profiles;
 mod rulebook;
 mod safeguards;
 pub mod sets;
@@ -20,8 +23,8 @@ pub mod trial;
 mod workbench;
 
 pub use automod::Automod;
+pub use counter_cursors::forget_source;
 pub use definition::{Action, Counter, Kind, Rule};
-pub use effects::forget_source;
 pub use engine::Engine;
 pub use outbox::OutboxTurn;
 pub use rulebook::{save_counter, save_rule};

@@ -2,26 +2,25 @@
 //! or a lost answer repeats none.
 
 use super::definition::{Action, reason_type};
+use super::pending::{Fate, PAGE, Pending, due, note, used_today};
 use super::safeguards::{self, Verdict};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::Subject;
 use crate::atproto::syntax::{Actor, AtUri};
 use crate::config::RuleSettings;
 use crate::job::{Context, Prompt};
+use crate::locks::lock;
 use crate::net::ozone::Access;
-use crate::net::{Fault, Urgency, retry};
+use crate::net::{Fault, Urgency};
 use crate::store::Turn;
-use crate::store::sql::{literal, rewrite, rows, timestamp, value};
-use crate::threads::lock;
+use crate::store::sql::value;
 use anyhow::Result;
-use duckdb::Connection;
 use serde_json::json;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-const PAGE: usize = 500;
 /// What was sent is noted at least this often.
 const LONGEST_UNNOTED: Duration = Duration::from_millis(500);
 /// Finds what another job has left behind.
@@ -45,28 +44,6 @@ pub struct Outbox {
     slack_failed_at: Mutex<Option<Instant>>,
 }
 
-struct Pending {
-    id: i64,
-    key: i64,
-    rule: String,
-    subject: String,
-    cid: Option<String>,
-    action: Action,
-    value: Option<String>,
-    attempts: u32,
-    excerpt: Option<String>,
-    is_still_live: bool,
-    comment: Option<String>,
-    notify: bool,
-}
-
-enum Fate {
-    Sent,
-    Skipped(String),
-    Failed(String),
-    Retry(Fault),
-}
-
 /// Of one quota.
 #[derive(Default)]
 struct Used {
@@ -84,76 +61,6 @@ fn quota_of(action: Action, settings: &RuleSettings) -> Option<(&'static str, i6
         Action::Takedown => Some(("SKYWATCH_QUOTA_TAKEDOWNS", settings.takedowns_a_day)),
         Action::Tag | Action::Flag => None,
     }
-}
-
-/// A subject's actions go in order: none is due while an earlier one waits for its retry.
-/// Retries come first, since a quota may wait to learn what became of them.
-fn due(db: &Connection) -> Result<Vec<Pending>> {
-    let sql = format!(
-        "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
-            r.name IS NOT NULL, r.comment, coalesce(r.notify, false)
-         FROM (
-            FROM rule_actions WHERE state = 'pending'
-            QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id) <= {}, true)
-            ORDER BY attempts = 0, id LIMIT {PAGE}
-         ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
-            ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
-            AND nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
-         ORDER BY attempts = 0, id",
-        timestamp(Time::now())
-    );
-    rows(db, &sql, [], |row| {
-        let (id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify) =
-            row.try_into()?;
-        let action = Action::parse(&String::into_boxed_str(action)).unwrap_or(Action::Flag);
-        Ok(Pending { id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify })
-    })
-}
-
-/// For each action: how many were sent today, and how many are being retried.
-fn used_today(db: &Connection) -> Result<Vec<(String, i64, i64)>> {
-    let today = format!("date_trunc('day', {})", timestamp(Time::now()));
-    let sql = format!(
-        "SELECT action, count(*) FILTER (state = 'sent'), count(*) FILTER (state = 'pending') FROM rule_actions
-         WHERE (state = 'sent' AND settled_at >= {today}) OR (state = 'pending' AND attempts > 0) GROUP BY 1"
-    );
-    rows(db, &sql, [], |row| row.try_into())
-}
-
-fn note(db: &Connection, fates: &[(i64, u32, Fate)]) -> Result<()> {
-    let mut by_change = HashMap::<String, Vec<String>>::new();
-    let (now, settle) = (Time::now(), |state, reason: Option<&String>| {
-        format!(
-            "'{state}' AS state, {} AS reason, NULL AS retry_at, NULL AS excerpt",
-            reason.map_or("NULL".into(), |reason| literal(reason))
-        )
-    });
-    for (id, attempts, fate) in fates {
-        let change = match fate {
-            Fate::Sent => settle("sent", None),
-            Fate::Skipped(reason) => settle("skipped", Some(reason)),
-            Fate::Failed(reason) => settle("failed", Some(reason)),
-            Fate::Retry(fault) => format!(
-                "{} AS reason, {} AS retry_at",
-                literal(&fault.to_string()),
-                timestamp(now.plus(retry::LOOKUP.after_fault(attempts + 1, fault)))
-            ),
-        };
-        let settled_at = if matches!(fate, Fate::Retry(_)) { "NULL".into() } else { timestamp(now) };
-        by_change
-            .entry(format!("REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts)"))
-            .or_default()
-            .push(format!("({id}, {attempts})"));
-    }
-    for (change, tries) in by_change {
-        rewrite(
-            db,
-            "rule_actions",
-            &change,
-            &format!("state = 'pending' AND (id, attempts) IN (VALUES {})", tries.join(", ")),
-        )?;
-    }
-    Ok(())
 }
 
 impl Outbox {
@@ -321,16 +228,5 @@ impl Outbox {
             }
             Err(fault) => Err(fault),
         }
-    }
-}
-
-impl Pending {
-    /// Captured text is kept to one line and marked, so that it cannot pass for another action.
-    fn describe(&self) -> String {
-        let Self { rule, subject, action, value, excerpt, .. } = self;
-        let value = value.as_ref().map(|value| format!(" {value}")).unwrap_or_default();
-        let words: Vec<&str> = excerpt.as_deref().unwrap_or_default().split_whitespace().collect();
-        let quoted = if words.is_empty() { String::new() } else { format!("\nText: {}", words.join(" ")) };
-        format!("Rule {rule}: {}{value} on {subject}{quoted}", action.as_str())
     }
 }

@@ -137,7 +137,8 @@ pub fn add_unreferenced(db: &Connection, did: &str, cids: &[String], policy: Blo
 pub fn queue_lacking(db: &Connection, policy: BlobPolicy) -> Result<()> {
     let BlobPolicy { hash_images, keep_bytes, keep_taken_down } = policy;
     let lacking = match (keep_bytes, keep_taken_down) {
-        (false, _) => "state = 'skipped'".to_owned(),
+        // One with an error was looked at, and is no image.
+        (false, _) => "state = 'skipped' AND error IS NULL".to_owned(),
         (true, true) => "state IN ('skipped', 'hashed', 'withheld')".to_owned(),
         (true, false) => format!(
             "(state IN ('skipped', 'hashed') OR state = 'withheld' AND blob_cid NOT IN ({}))",

@@ -70,10 +70,15 @@ pub(super) fn write(
             .map(|content| content.did.as_str())
             .collect(),
     )?;
+    let hides = |content: &Content| match is_from_firehose(&content) {
+        // It may be an old version, so it can tell of an opt-out but not undo one.
+        true => opt_outs.get(&content.did).copied().or(content.hides_from_logged_out).filter(|hides| *hides),
+        false => content.hides_from_logged_out,
+    };
     let news = fetched.iter().rev().map(|(_, content)| accounts::News {
         did: &content.did,
         status: None,
-        hides_from_logged_out: content.hides_from_logged_out.or(opt_outs.get(&content.did).copied()),
+        hides_from_logged_out: hides(content),
     });
     accounts::learn(db, news)?;
     let found = fetched.iter().flat_map(|&(row, content)| {

@@ -22,6 +22,13 @@ pub struct Cursor {
     pub updated_at: Time,
 }
 
+impl Cursor {
+    /// With nothing before it left to read again.
+    pub fn at(seq: i64) -> Self {
+        Self { seq, settled_seq: seq, updated_at: Time::now(), ..Self::default() }
+    }
+}
+
 pub fn load(db: &Connection, source: &str) -> Result<Option<Cursor>> {
     let sql = "SELECT seq, settled_seq, anchor, complete_for::VARCHAR, updated_at, shard, since FROM cursors WHERE source = ?";
     let mut found = rows(db, sql, [source], |row| {

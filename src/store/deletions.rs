@@ -11,7 +11,7 @@ use std::collections::HashSet;
 /// The `reason` in `hydration` of a subject whose content was erased.
 pub const ERASED: &str = "its content was erased; to fetch it again, delete its row in deletions";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     Deleted,
     AccountInactive,
@@ -97,6 +97,10 @@ pub fn posts_named_by_handle(db: &Connection, subjects: &[String]) -> Result<Vec
 
 /// Removes the content of records, or of whole accounts, and takes them out of the queues.
 pub fn erase(db: &Connection, subjects: &[String]) -> Result<Erased> {
+    if !subjects.is_empty() {
+        // An error may quote any record, and comes back if it still holds.
+        db.execute_batch("DELETE FROM rule_errors")?;
+    }
     erase_content(db, subjects, true)
 }
 

@@ -2,7 +2,7 @@
 
 use super::append::Append;
 use super::queue::{Priority, Queued};
-use super::sql::{among, near, rows, timestamp, value};
+use super::sql::{among, has_rows, near, rows, timestamp, value};
 use super::subjects::{self, Target, Wish};
 use super::{signature_checks, takedowns};
 use crate::atproto::datetime::Time;
@@ -36,6 +36,8 @@ impl Incoming {
 #[derive(Debug, Default)]
 pub struct Stored {
     pub new: usize,
+    /// Labels that were stored as invalid, and have proved genuine.
+    pub revived: usize,
     pub queued: Queued,
     pub has_takedowns: bool,
     pub has_checks: bool,
@@ -92,7 +94,6 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
         let item = same_signature.copied().filter(|_| first.status != SigStatus::Valid).unwrap_or(first);
         if supersedes(item, &old) || (known[&item.label.fingerprint].is_misdated && item.status != SigStatus::Invalid) {
             revived.extend((old.status == SigStatus::Invalid).then_some(item));
-
             replaced.push((item, old));
         }
     }
@@ -117,6 +118,7 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     });
     Ok(Stored {
         new: new.len(),
+        revived: revived.len(),
         queued: subjects::enqueue(db, wishes, fetched_since)?,
         has_takedowns: takedowns::record(db, incoming)?,
         has_checks: !checks.is_empty(),
@@ -186,7 +188,7 @@ fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, Known
         let sql = format!("SELECT rowid, sig_status, fingerprint FROM labels WHERE {span} AND {keys}");
         known.extend(rows(db, &sql, [], |row| Ok((row.get(2)?, Known::read(row)?)))?);
     }
-    if value(db, "SELECT EXISTS (FROM labels WHERE fingerprint IS NULL)", [])? {
+    if has_rows(db, "labels WHERE fingerprint IS NULL")? {
         find_inherited(db, items, &mut known)?;
     }
     Ok(known)
@@ -260,11 +262,15 @@ fn replace(db: &Connection, replaced: &[(&Incoming, Doubtful)]) -> Result<()> {
     for condition in near("rowid", replaced.iter().map(|(_, old)| old.row)) {
         db.execute_batch(&format!("DELETE FROM labels WHERE {condition}"))?;
     }
-    label_columns(Append::new(replaced), |(item, _)| item)
-        .column("id", |(_, old)| old.id)
-        .column("seq", |(item, old)| old.seq.or(item.seq))
-        .column("received_at", |(_, old)| old.received_at)
-        .to(db, "labels")
+    let append = |was_invalid: bool| {
+        let rows = replaced.iter().filter(|(_, old)| (old.status == SigStatus::Invalid) == was_invalid);
+        label_columns(Append::new(rows), |(item, _)| item)
+            .column("seq", |(item, old)| old.seq.or(item.seq))
+            .column("received_at", |(_, old)| old.received_at)
+    };
+    append(false).column("id", |(_, old)| old.id).to(db, "labels")?;
+    // These count only from now, so they get a new id: whoever follows the table by id has passed the old one.
+    append(true).to(db, "labels")
 }
 
 fn label_columns<'a, R>(append: Append<'a, R>, item: impl Fn(&'a R) -> &'a Incoming) -> Append<'a, R> {

@@ -1,10 +1,11 @@
 //! The one thread that writes to a database.
 
 use super::Database;
+use crate::failure::contain;
 use crate::host::exit;
 use crate::host::lifetime::{Lifetime, checkpoint};
 use crate::host::pool::Pool;
-use crate::threads::{contain, lock};
+use crate::locks::lock;
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender, select_biased, unbounded};
 use duckdb::Connection;
@@ -166,5 +167,6 @@ fn transaction<T>(db: &Connection, lifetime: &Lifetime, work: impl FnOnce(&Conne
 }
 
 fn is_conflict(error: &anyhow::Error) -> bool {
-    format!("{error:#}").to_ascii_lowercase().contains("conflict")
+    let words = format!("{error:#}").to_ascii_lowercase();
+    ["conflict on ", "write-write conflict", "transaction conflict"].iter().any(|phrase| words.contains(phrase))
 }

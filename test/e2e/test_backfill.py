@@ -86,7 +86,7 @@ def test_a_record_with_no_json_form_is_counted(db, net):
 def test_chosen_collections(db, net):
     did = net.account()
     counts = add_records(net, did, 500)
-    assert backfill(db, did, "collections := []")["records"] == 0
+    assert backfill(db, did, "latest_posts := 0")["records"] == 0
     assert "com.atproto.sync.getRepo" not in net.counts()
     assert db.column("SELECT did FROM profiles") == [did]
     backfill(db, did, f"collections := ['{BLOCK}', 'com.example.unused']")
@@ -251,3 +251,15 @@ def test_bad_arguments_and_a_read_only_database(shell, net):
     db.close()
     assert "read-only" in shell(flags=["-readonly"]).error(call(did))
     assert net.requests() == []
+
+
+def test_a_listed_blob_that_is_no_image_is_looked_at_once(db, net):
+    post, _ = video_post(net, b"a synthetic video")
+    did = post["uri"].split("/")[2]
+    backfill(db, did, "latest_posts := 0", "all_blobs := true")
+    assert len(net.requests("getBlob")) == 1
+
+    db.sql("CALL skywatch_hydrate()")
+
+    assert db.rows("SELECT kind, state FROM blobs") == [("unknown", "skipped")]
+    assert len(net.requests("getBlob")) == 1

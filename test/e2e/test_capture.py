@@ -182,3 +182,14 @@ def test_wait_returns_when_another_connection_stops_the_job(python, labeler):
     """)
 
     assert printed.endswith("[('stopped',)]\n")
+
+
+def test_a_filter_that_keeps_nothing_says_so(db, net, labeler):
+    labeler.label(net.account(), "spam")
+
+    def message(value):
+        call = f"skywatch_capture('{labeler.url}', labels := '{value}', cursor := 'start', until_idle := '0.3 seconds')"
+        return db.value(f"SELECT message FROM {call}")
+
+    assert "the filter (Spam) kept none of 1 labels" in message("Spam")
+    assert "filter" not in message("spam")

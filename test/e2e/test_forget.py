@@ -298,7 +298,6 @@ def test_a_bad_argument_is_named_and_nothing_is_erased(db, net, labeler):
     for argument, cause in {
         "NULL": "name what to forget",
         "''": "name what to forget",
-        "[]": "name what to forget",
         "'%'": "is not a record's AT URI",
         quote(f"at://{ann.did}/app.bsky.feed.post"): "is not a record's AT URI",
         quote(f"{ann.did}' OR true --"): "is not a record's AT URI",

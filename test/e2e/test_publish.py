@@ -301,3 +301,12 @@ def test_a_bad_argument_is_named(shell, s3, tmp_path):
         assert cause in db.error(f"CALL skywatch_publish({arguments})")
     assert (tmp_path / "file").read_text() == "mine"
     assert not (tmp_path / "mirror").exists()
+
+
+def test_an_exports_folder_is_refused(rows, db, tmp_path):
+    rows.crowd(3)
+    rows.export()
+    before = sorted((tmp_path / "dataset").rglob("*"))
+
+    assert "it holds an export" in db.error("CALL skywatch_publish('dataset')")
+    assert sorted((tmp_path / "dataset").rglob("*")) == before

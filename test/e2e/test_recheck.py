@@ -215,3 +215,14 @@ def test_an_empty_database_has_no_findings_and_bad_arguments_are_errors(db):
     assert "perhaps" in db.error("FROM skywatch_recheck(erase := 'perhaps')")
     # It must not pass for a recheck of that account alone.
     assert "skywatch_recheck" in db.error(f"FROM skywatch_recheck({quote('did:web:ann.test')}, erase := true)")
+
+
+def test_erasing_drops_the_rules_errors_which_may_quote_the_content(db, cast):
+    db.sql("INSERT INTO rule_errors VALUES ('numbers', 'Could not convert string tidies post', now())")
+    recheck(db, "erase := true")
+    assert db.count("rule_errors") == 1
+
+    cast.leave()
+    recheck(db, "erase := true")
+
+    assert db.count("rule_errors") == 0

@@ -218,3 +218,17 @@ def test_asking_again_for_a_stored_post_goes_to_its_source(db, net, firehose, au
 
     assert (hydrate(db, post), texts(db)) == (("ok", None), ["remembered"])
     assert (hydrate(db, post), texts(db)) == (("ok", None), ["current"])
+
+
+def test_an_earlier_version_of_a_profile_does_not_undo_an_opt_out(db, net, labeler, firehose, author):
+    earlier = net.profile(author, displayName="earlier")
+    hidden = {"$type": "com.atproto.label.defs#selfLabels", "values": [{"val": "!no-unauthenticated"}]}
+    net.profile(author, displayName="later", labels=hidden)
+    watch(db, firehose, START, HOUR)
+    labeler.label(earlier)
+
+    db.capture(labeler)
+
+    assert db.rows("SELECT display_name, origin FROM profiles") == [("earlier", "remembered")]
+    assert db.column("SELECT hides_from_logged_out FROM accounts") == [True]
+    assert db.value("SELECT sum(subjects)::INT FROM skywatch_export('dataset')") in (0, None)

@@ -320,3 +320,16 @@ def test_bad_arguments_are_named(shell, tmp_path):
         "CALL skywatch_report('report.html', since := '2025-02-01', until := '2025-01-01')"
     )
     assert not (tmp_path / "report.html").exists()
+
+
+def test_it_goes_to_s3_and_takes_an_endless_period(shell, bucket):
+    db = shell(AWS_ENDPOINT_URL=bucket.server.url)
+    db.sql("CALL skywatch_init()")
+    insert(db, "labels", [label(1)])
+    call = f"CALL skywatch_report('s3://{bucket.name}/report.html', since := '-infinity', until := 'infinity')"
+
+    [row] = db.sql(call)
+
+    page = bucket.objects()["report.html"]
+    assert (row["labels"], row["bytes"], page.rstrip()[-7:]) == (1, len(page), b"</html>")
+    assert "overwrite" in db.error(call)

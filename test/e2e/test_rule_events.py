@@ -1,6 +1,7 @@
 """What rules see: the events of each kind, their columns, and their accounts."""
 
 import json
+from datetime import UTC, datetime
 
 import pytest
 
@@ -268,3 +269,18 @@ def test_a_live_flag_is_set_once_and_seen_by_later_events(db, net, firehose, aut
     ]
     assert db.column("SELECT state FROM rule_actions WHERE rule = 'mark' ORDER BY id") == ["applied", "skipped"]
     assert db.count("labels") == 0
+
+
+def test_a_label_rule_sees_a_label_that_was_first_stored_from_a_forged_copy(db, net, labeler, author):
+    add_rule(db, "any", "true", kind="label")
+    post, when = net.post(author), datetime.now(UTC).isoformat()
+    labeler.label(post, cts=when, signature="forged")
+    labeler.label(author)
+    db.capture(labeler)
+    assert hits(db, "any") == [author]
+
+    labeler.label(post, cts=when)
+    db.capture(labeler)
+
+    assert db.rows("SELECT uri, sig_status FROM labels ORDER BY id") == [(author, "valid"), (post["uri"], "valid")]
+    assert hits(db, "any") == [author, post["uri"]]

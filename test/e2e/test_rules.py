@@ -216,3 +216,30 @@ def test_kill_9_and_a_replay_lose_and_repeat_no_action(shell, firehose):
     for arguments in ([], [START]):
         watch(db, firehose, *arguments)
         assert db.rows("SELECT count(*), count(DISTINCT subject) FROM rule_actions") == [(count, count)]
+
+
+@pytest.mark.both_versions
+def test_sql_without_quotes_and_a_list_as_a_value_are_refused(db):
+    rule = "CALL skywatch_add_rule('x', kind := 'post', action := 'label', value := {}, condition := {})"
+    assert "condition must be in quotes" in db.error(rule.format("'spam'", "length('text') > 3"))
+    assert "value takes one value, not a list" in db.error(rule.format("['spam']", "'true'"))
+    for name in ("key", "condition", "count_distinct"):
+        counter = f"CALL skywatch_add_counter('x', kind := 'post', {name} := len('links'))"
+        assert f"{name} must be in quotes" in db.error(counter)
+    assert db.count("duckdb_tables()") == 0
+
+
+def test_it_says_when_a_value_is_not_sent_and_takes_a_reason_in_any_case(db):
+    assert "value is not sent" in add_rule(db, "x", "true", action="takedown", value="24h")["message"]
+    report = add_rule(db, "x", "true", action="report", value="Spam")
+    assert (report["value"], "not sent" in report["message"]) == ("spam", False)
+
+
+def test_time_spent_on_earlier_labels_does_not_count_against_the_labeler(shell, net, labeler, author):
+    db = shell(SKYWATCH_RULE_TIMEOUT="14s")
+    add_rule(db, "slow", ENDLESS, kind="label")
+    db.sql(f"INSERT INTO labels (uri, val, src, cts, seq) VALUES ('{author}', 'earlier', '{labeler.did}', now(), 1)")
+
+    db.start(labeler)
+
+    assert "too slow" in errors(db)["slow"]

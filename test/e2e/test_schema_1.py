@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from support.duck import Shell
 from support.media import picture_post
 from support.paths import ROOT
 from support.pictures import png
@@ -82,3 +83,12 @@ def test_it_can_be_exported(db):
 def test_its_rule_can_be_backtested(db):
     score = "SELECT true_positives, false_positives, false_negatives FROM skywatch_backtest('coins')"
     assert db.rows(score) == [(2, 1, 1)]
+
+
+def test_it_survives_export_database_and_import_database(db, tmp_path):
+    db.sql("EXPORT DATABASE 'dump' (FORMAT parquet)")
+
+    # 1.5 cannot open the files of 2.0, so this is the way back.
+    with Shell("1.5.6", tmp_path, {}, database="new.duckdb", load=False) as new:
+        new.sql("IMPORT DATABASE 'dump'")
+        assert snapshot(new) == snapshot(db)

@@ -5,6 +5,4 @@ mod invariants;
 mod properties;
 mod repositories;
 
-use skywatch::atproto;
-use skywatch::config::dotenv;
-use skywatch::net::truncate;
+use skywatch::{atproto, dotenv, truncate};

@@ -1,10 +1,10 @@
 //! The dataset card. Captured text never enters its front matter, and enters its body through `plain` alone.
 
 use super::folder::CARD_MARK;
-use super::near_duplicates::MAX_DISTANCE;
 use super::options::{Options, SPLITS, SplitBy, percent};
 use super::summary::Summary;
 use crate::atproto::datetime::Time;
+use crate::dataset::near_duplicates::MAX_DISTANCE;
 use crate::store::sql::rows;
 use anyhow::Result;
 use duckdb::Connection;

@@ -13,11 +13,18 @@ pub(super) const CARD: &str = "README.md";
 pub(super) const CARD_MARK: &str = "<!-- skywatch export -->";
 const MOST_LISTED: usize = 10_000;
 
+fn is_card(file: Option<&[u8]>) -> bool {
+    file.is_some_and(|file| String::from_utf8_lossy(file).contains(CARD_MARK))
+}
+
+pub async fn holds_export(storage: &Storage) -> Result<bool> {
+    Ok(is_card(storage.get(CARD).await?.as_deref()))
+}
+
 impl Destination {
     fn check_replaceable(&self, is_taken: bool, overwrite: bool, card: Option<&[u8]>) -> Result<()> {
-        let is_export = card.is_some_and(|card| String::from_utf8_lossy(card).contains(CARD_MARK));
         ensure!(
-            !is_taken || is_export,
+            !is_taken || is_card(card),
             "{self} is not empty and is not an earlier export, so it is left alone; choose another path"
         );
         self.check_free(is_taken, overwrite)

@@ -1,15 +1,15 @@
-//! Training sets. The SQL in `sql/export` picks and shapes the rows; the clusters and the card are made here.
+//! Training sets. The SQL in `sql/export` picks and shapes the rows; the splits and the card are made here.
 
 mod card;
-pub(super) mod clusters;
+mod deal;
 mod files;
 mod folder;
-pub(super) mod near_duplicates;
 mod options;
 mod selection;
 mod splits;
 mod summary;
 
+pub(super) use folder::holds_export;
 pub use options::{Options, SPLITS, Shares, SplitBy};
 pub use summary::Summary;
 

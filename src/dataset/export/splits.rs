@@ -1,11 +1,11 @@
 //! Gives each chosen row its cluster and its split.
 
-use super::clusters::{Clusters, Size, deal};
-use super::near_duplicates::{self, Picture};
+use super::deal::{Size, deal};
 use super::options::{Options, SplitBy};
-use crate::host::interrupt::Interrupt;
+use crate::dataset::clusters::Clusters;
+use crate::dataset::near_duplicates::{self, Picture};
 use crate::store::sql::rows;
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use duckdb::{Connection, params};
 
 pub fn assign(db: &Connection, options: &Options) -> Result<()> {
@@ -44,11 +44,6 @@ fn link(db: &Connection, authors: usize) -> Result<Clusters> {
     let pictures = rows(db, "FROM export_pictures", [], |row| {
         Ok(Picture::new(row.get(0)?, [row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?]))
     })?;
-    // No statement runs during the search, so DuckDB cannot end it.
-    let interrupt = Interrupt::listen();
-    near_duplicates::link(pictures, &mut clusters, || {
-        ensure!(!interrupt.has_come(), "interrupted");
-        Ok(())
-    })?;
+    near_duplicates::link(pictures, &mut clusters)?;
     Ok(clusters)
 }

@@ -3,12 +3,11 @@
 use super::charts::bar;
 use super::figures::{count, count_of, percent, share};
 use super::html::{self, Captured, Column, nothing, panels};
-use crate::dataset::export::clusters::Clusters;
-use crate::dataset::export::near_duplicates::{self, MAX_DISTANCE, Picture};
-use crate::host::interrupt::Interrupt;
+use crate::dataset::clusters::Clusters;
+use crate::dataset::near_duplicates::{self, MAX_DISTANCE, Picture};
 use crate::media::MIN_PDQ_QUALITY;
 use crate::store::sql::rows;
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use duckdb::Connection;
 
 const UNQUOTED: &str = "<i>Not quoted: deleted, or not for logged-out readers</i>";
@@ -49,12 +48,7 @@ fn cluster_pictures(db: &Connection) -> Result<()> {
         Ok(Picture::new(row.get(0)?, [row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?]))
     })?;
     let (total, mut clusters) = (pictures.len() as u32, Clusters::new(pictures.len()));
-    // No statement runs during the search, so DuckDB cannot end it.
-    let interrupt = Interrupt::listen();
-    near_duplicates::link(pictures, &mut clusters, || {
-        ensure!(!interrupt.has_come(), "interrupted");
-        Ok(())
-    })?;
+    near_duplicates::link(pictures, &mut clusters)?;
 
     db.execute_batch("CREATE TEMP TABLE report_picture_clusters (picture BIGINT, cluster BIGINT)")?;
     let mut appender = db.appender_to_catalog_and_db("report_picture_clusters", "temp", "main")?;

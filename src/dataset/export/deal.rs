@@ -1,31 +1,6 @@
-//! Groups authors into clusters, and deals whole clusters to the splits.
+//! Deals whole clusters of authors to the splits.
 
 use super::options::Shares;
-
-/// Disjoint sets of authors. A cluster is known by its lowest author, in whatever order it was linked.
-pub struct Clusters {
-    parents: Vec<u32>,
-}
-
-impl Clusters {
-    pub fn new(authors: usize) -> Self {
-        Self { parents: (0..authors as u32).collect() }
-    }
-
-    pub fn of(&mut self, mut author: u32) -> u32 {
-        while self.parents[author as usize] != author {
-            let grandparent = self.parents[self.parents[author as usize] as usize];
-            self.parents[author as usize] = grandparent;
-            author = grandparent;
-        }
-        author
-    }
-
-    pub fn link(&mut self, one: u32, other: u32) {
-        let (one, other) = (self.of(one), self.of(other));
-        self.parents[one.max(other) as usize] = one.min(other);
-    }
-}
 
 /// Numbers of posts and of profiles.
 pub type Size = [u64; 2];

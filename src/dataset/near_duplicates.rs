@@ -5,7 +5,8 @@
 //! with itself and with the sixteen that are one bit away.
 
 use super::clusters::Clusters;
-use anyhow::Result;
+use crate::host::interrupt::Interrupt;
+use anyhow::{Result, ensure};
 use multiversion::multiversion;
 
 pub const MAX_DISTANCE: u32 = 31;
@@ -39,8 +40,9 @@ impl Picture {
     }
 }
 
-/// `may_go_on` is asked often, and ends the search with its error.
-pub fn link(mut pictures: Vec<Picture>, clusters: &mut Clusters, may_go_on: impl Fn() -> Result<()>) -> Result<()> {
+pub fn link(mut pictures: Vec<Picture>, clusters: &mut Clusters) -> Result<()> {
+    // No statement runs during the search, so DuckDB cannot end it.
+    let interrupt = Interrupt::listen();
     // Most variants of a picture are neighbours in this order, so even the first word finds them in long runs.
     pictures.sort_unstable_by_key(|picture| picture.hash);
     for pair in pictures.windows(2).filter(|pair| pair[0].matches(&pair[1])) {
@@ -52,7 +54,7 @@ pub fn link(mut pictures: Vec<Picture>, clusters: &mut Clusters, may_go_on: impl
         let starts = sort_into_buckets(&mut pictures, word, clusters);
         let bucket = |value: usize| &pictures[starts[value]..starts[value + 1]];
         for value in (0..BUCKETS).filter(|&value| !bucket(value).is_empty()) {
-            may_go_on()?;
+            ensure!(!interrupt.has_come(), "interrupted");
             let own = bucket(value);
             for (index, picture) in own.iter().enumerate() {
                 compare(std::slice::from_ref(picture), &own[index + 1..], clusters);
@@ -131,7 +133,7 @@ mod tests {
             }
         }
 
-        link(pictures, &mut found, || Ok(())).unwrap();
+        link(pictures, &mut found).unwrap();
 
         assert!((0..AUTHORS).any(|author| wanted.of(author) != author));
         assert!((0..AUTHORS).all(|author| found.of(author) == wanted.of(author)));

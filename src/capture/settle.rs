@@ -15,32 +15,32 @@ const LOOKUPS_AT_ONCE: usize = 16;
 const LABELERS_AT_END: usize = 32;
 
 #[derive(Default)]
-pub struct Rechecks {
+pub struct Settling {
     wake: Notify,
     passing: Mutex<()>,
 }
 
-impl Rechecks {
+impl Settling {
     pub fn request(&self) {
         self.wake.notify_one();
     }
 }
 
 impl Capture {
-    pub(super) async fn recheck_forever(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn keep_settling(self: Arc<Self>) -> Result<()> {
         loop {
             let started = Instant::now();
-            if self.recheck(false).await? {
-                self.rechecks.wake.notified().await;
+            if self.settle_signatures(false).await? {
+                self.settling.wake.notified().await;
             }
             tokio::time::sleep(PAUSE.max(started.elapsed().min(PAUSE * 30) / 10)).await;
         }
     }
 
     /// Says whether nothing is left waiting. The last pass of a call looks keys up whatever the rate.
-    pub(super) async fn recheck(&self, is_last: bool) -> Result<bool> {
+    pub(super) async fn settle_signatures(&self, is_last: bool) -> Result<bool> {
         let (store, started_at) = (&self.context.store, self.context.job.started_at);
-        let _passing = self.rechecks.passing.lock().await;
+        let _passing = self.settling.passing.lock().await;
         let waiting = store.read(signature_checks::waiting).await?;
         let listed = Instant::now();
         let (want, most) =

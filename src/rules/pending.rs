@@ -1,0 +1,114 @@
+//! The rows of `rule_actions` that wait to be sent, and what becomes of them.
+
+use super::definition::Action;
+use crate::atproto::datetime::Time;
+use crate::net::{Fault, retry};
+use crate::store::sql::{literal, rewrite, rows, timestamp};
+use anyhow::Result;
+use duckdb::Connection;
+use std::collections::HashMap;
+
+pub const PAGE: usize = 500;
+
+pub struct Pending {
+    pub id: i64,
+    pub key: i64,
+    pub rule: String,
+    pub subject: String,
+    pub cid: Option<String>,
+    pub action: Action,
+    pub value: Option<String>,
+    pub attempts: u32,
+    pub excerpt: Option<String>,
+    pub is_still_live: bool,
+    pub comment: Option<String>,
+    pub notify: bool,
+}
+
+pub enum Fate {
+    Sent,
+    Skipped(String),
+    Failed(String),
+    Retry(Fault),
+}
+
+impl Pending {
+    /// Captured text is kept to one line and marked, so that it cannot pass for another action.
+    pub fn describe(&self) -> String {
+        let Self { rule, subject, action, value, excerpt, .. } = self;
+        let value = value.as_ref().map(|value| format!(" {value}")).unwrap_or_default();
+        let words: Vec<&str> = excerpt.as_deref().unwrap_or_default().split_whitespace().collect();
+        let quoted = if words.is_empty() { String::new() } else { format!("\nText: {}", words.join(" ")) };
+        format!("Rule {rule}: {}{value} on {subject}{quoted}", action.as_str())
+    }
+}
+
+/// A subject's actions go in order: none is due while an earlier one waits for its retry.
+/// Retries come first, since a quota may wait to learn what became of them.
+pub fn due(db: &Connection) -> Result<Vec<Pending>> {
+    let sql = format!(
+        "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
+            r.name IS NOT NULL, r.comment, coalesce(r.notify, false)
+         FROM (
+            FROM rule_actions WHERE state = 'pending'
+            QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id) <= {}, true)
+            ORDER BY attempts = 0, id LIMIT {PAGE}
+         ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
+            ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
+            AND nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
+         ORDER BY attempts = 0, id",
+        timestamp(Time::now())
+    );
+    rows(db, &sql, [], |row| {
+        let (id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify) =
+            row.try_into()?;
+        let action = Action::parse(&String::into_boxed_str(action)).unwrap_or(Action::Flag);
+        Ok(Pending { id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify })
+    })
+}
+
+/// For each action: how many were sent today, and how many are being retried.
+pub fn used_today(db: &Connection) -> Result<Vec<(String, i64, i64)>> {
+    let today = format!("date_trunc('day', {})", timestamp(Time::now()));
+    let sql = format!(
+        "SELECT action, count(*) FILTER (state = 'sent'), count(*) FILTER (state = 'pending') FROM rule_actions
+         WHERE (state = 'sent' AND settled_at >= {today}) OR (state = 'pending' AND attempts > 0) GROUP BY 1"
+    );
+    rows(db, &sql, [], |row| row.try_into())
+}
+
+pub fn note(db: &Connection, fates: &[(i64, u32, Fate)]) -> Result<()> {
+    let mut by_change = HashMap::<String, Vec<String>>::new();
+    let (now, settle) = (Time::now(), |state, reason: Option<&String>| {
+        format!(
+            "'{state}' AS state, {} AS reason, NULL AS retry_at, NULL AS excerpt",
+            reason.map_or("NULL".into(), |reason| literal(reason))
+        )
+    });
+    for (id, attempts, fate) in fates {
+        let change = match fate {
+            Fate::Sent => settle("sent", None),
+            Fate::Skipped(reason) => settle("skipped", Some(reason)),
+            Fate::Failed(reason) => settle("failed", Some(reason)),
+            Fate::Retry(fault) => format!(
+                "{} AS reason, {} AS retry_at",
+                literal(&fault.to_string()),
+                timestamp(now.plus(retry::LOOKUP.after_fault(attempts + 1, fault)))
+            ),
+        };
+        let settled_at = if matches!(fate, Fate::Retry(_)) { "NULL".into() } else { timestamp(now) };
+        by_change
+            .entry(format!("REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts)"))
+            .or_default()
+            .push(format!("({id}, {attempts})"));
+    }
+    for (change, tries) in by_change {
+        rewrite(
+            db,
+            "rule_actions",
+            &change,
+            &format!("state = 'pending' AND (id, attempts) IN (VALUES {})", tries.join(", ")),
+        )?;
+    }
+    Ok(())
+}
