@@ -92,8 +92,7 @@ mod tests {
                 assert_eq!(name.to_lowercase().to_ascii(), "_atproto.alice.test.");
                 message.metadata.response_code = code;
                 for strings in records {
-                    let text =
-                        TXT::try_from(strings.iter().map(|string| string.to_string()).collect::<Vec<_>>()).unwrap();
+                    let text = TXT::try_new(strings.iter().map(|string| string.as_bytes())).unwrap();
                     message.add_answer(Record::from_rdata(name.clone(), 60, RData::TXT(text)));
                 }
                 socket.send_to(&message.to_vec().unwrap(), client).await.unwrap();
