@@ -20,7 +20,7 @@ TOOLS := $(SKYWATCH_CACHE)/tools/bin
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
 .PHONY: release run install dist test test-refnet test-container test-install test-spark bench soak fuzz lint clean duckdb tools
-.PHONY: configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
+.PHONY: test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
 .NOTPARALLEL:
 
 release:
@@ -40,12 +40,12 @@ dist: release
 	@$(PYTHON) scripts/distribute.py dist $(EXTENSION) build/repository $(DUCKDB_VERSIONS)
 
 # The library's own tests compile all of it again, which takes minutes if it is optimised.
-test: release duckdb tools
+test: test-programs release duckdb tools
 	cargo test --release --locked --workspace --lib --config profile.release.package.skywatch.opt-level=0
 	cargo test --release --locked --workspace --test parsers
 	$(TOOLS)/pytest -n 3 test/e2e $(PYTEST_ARGS)
 
-test-refnet: release duckdb tools
+test-refnet: test-programs release duckdb tools
 	test/refnet/setup.sh
 	$(TOOLS)/pytest test/refnet $(PYTEST_ARGS)
 
@@ -77,13 +77,16 @@ lint: tools
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
 	$(TOOLS)/mypy scripts
-	$(TOOLS)/shellcheck --external-sources --check-sourced .ci/run scripts/entry/skywatch.sh $(wildcard test/*/*.sh)
+	$(TOOLS)/shellcheck --external-sources --check-sourced .ci/run $(wildcard scripts/*.sh scripts/*/*.sh test/*/*.sh)
 
 duckdb:
 	@$(foreach version,$(DUCKDB_VERSIONS),$(ENVIRONMENT) duckdb-$(version) duckdb==$(version) duckdb-cli==$(version) &&) true
 
 tools:
 	@$(ENVIRONMENT) tools -r test/requirements.txt
+
+test-programs:
+	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux
 
 clean:
 	rm -rf build
