@@ -20,10 +20,10 @@ TOOLS := $(SKYWATCH_CACHE)/tools/bin
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
 .PHONY: release run install dist test test-refnet test-container test-install test-spark bench soak fuzz lint clean duckdb tools
-.PHONY: test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
+.PHONY: claim-target test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
 .NOTPARALLEL:
 
-release:
+release: claim-target
 	@command -v nasm >/dev/null || [ "$$(uname -m)" != x86_64 ] || \
 		echo "note: without nasm, JPEG decoding is built about 2.5 times slower" >&2
 	cargo build --release --locked --workspace $(RUST_TARGET:%=--target %)
@@ -68,10 +68,10 @@ bench: release duckdb tools
 soak: release duckdb tools
 	PYTHONPATH=test $(TOOLS)/python test/bench/soak.py $(SOAK_ARGS)
 
-fuzz:
+fuzz: claim-target
 	test/fuzz/run.sh $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
-lint: tools
+lint: claim-target tools
 	cargo fmt --all --check
 	cargo clippy --release --locked --workspace --all-targets --all-features -- -D warnings
 	$(TOOLS)/ruff check .
@@ -84,6 +84,11 @@ duckdb:
 
 tools:
 	@$(ENVIRONMENT) tools -r test/requirements.txt
+
+# Cargo goes by the files' times, so it would take another clone's later build for one of this clone.
+claim-target:
+	@[ "$$(cat "$(CARGO_TARGET_DIR)/clone" 2>/dev/null)" = "$(CURDIR)" ] || { mkdir -p "$(CARGO_TARGET_DIR)" && \
+		touch src/lib.rs test/fuzz/main.rs test/simnet/src/main.rs && echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
 
 test-programs:
 	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux
