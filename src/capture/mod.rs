@@ -3,6 +3,7 @@
 mod chunk;
 mod declarations;
 mod feed;
+mod filter;
 mod intake;
 mod keys;
 mod listen;
@@ -87,12 +88,15 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         .map(|(source, name)| job.spawn(feed::follow(Arc::clone(&capture), Arc::clone(source), name.clone())))
         .collect();
 
+    if capture.plan.values.is_some() && !capture.plan.ends.any() {
+        job.spawn(Arc::clone(&capture).check_filter_when_caught_up(sources.clone()));
+    }
+
     following.attend(&sources, || capture.is_done()).await;
     for follower in followers {
         follower.await?;
     }
-    capture.note_unmatched_filter(&sources);
-    job.stop.run_until_cancelled(capture.finish(&following)).await.transpose()?;
+    job.stop.run_until_cancelled(capture.finish(&following, &sources)).await.transpose()?;
     capture.fetching.end().await
 }
 
@@ -102,26 +106,14 @@ impl Capture {
     }
 
     /// What a waiting call still does once its streams are closed.
-    async fn finish(&self, following: &Following) -> Result<()> {
+    async fn finish(&self, following: &Following, sources: &[Arc<Source>]) -> Result<()> {
+        self.check_filter(sources).await?;
         if self.plan.verify {
             self.settle_signatures(true).await?;
         }
         self.declarations.wait_for_first_tries(&self.context.job).await;
         following.finish(|| self.is_done()).await;
         Ok(())
-    }
-
-    /// A misspelt value would otherwise pass in silence, while the cursor moves on.
-    fn note_unmatched_filter(&self, sources: &[Arc<Source>]) {
-        let received: u64 = sources.iter().map(|source| lock(&source.status).received).sum();
-        let kept_none =
-            self.labels_wanted.load(SeqCst) == 0 && sources.iter().all(|source| lock(&source.status).stored == 0);
-        if let Some(values) = self.plan.values.as_ref().filter(|_| received > 0 && kept_none) {
-            self.context.job.note(format!(
-                "the filter ({}) kept none of {received} labels; case matters, and cursor := 'start' reads them again",
-                values.join(", ")
-            ));
-        }
     }
 
     /// Sets going whatever a commit of labels implies.

@@ -73,11 +73,34 @@ impl Chunk {
 /// What one connection was asked for, and what it has brought lately.
 struct Reading {
     asked: Option<i64>,
-    has_begun: bool,
+    started_at: Time,
+    first_seq: Option<i64>,
+    has_reached_asked: bool,
     recent: VecDeque<u64>,
 }
 
+/// Bluesky's relay says nothing of a cursor that is beyond its head, or too old. Only its frames show it.
+enum Surprise {
+    Rebuilt { first_seq: i64 },
+    Gap { asked: i64 },
+}
+
 impl Reading {
+    fn new(asked: Option<i64>, started_at: Time) -> Self {
+        Self { asked, started_at, first_seq: None, has_reached_asked: false, recent: VecDeque::new() }
+    }
+
+    fn surprise_at(&mut self, seq: i64, time: Option<Time>) -> Option<Surprise> {
+        let asked = self.asked.filter(|asked| *asked > 0 && !self.has_reached_asked)?;
+        let first_seq = *self.first_seq.get_or_insert(seq);
+        if seq >= asked {
+            self.has_reached_asked = true;
+            return (seq - asked > WIDEST_GAP).then_some(Surprise::Gap { asked });
+        }
+        // An old event may be a repeat. The times of a host that lags pass this mark too, only later.
+        (time > Some(self.started_at.minus(RECENT))).then_some(Surprise::Rebuilt { first_seq })
+    }
+
     /// An event that is merely out of order, or shares its `seq` with another, is no repeat.
     fn is_repeat(&mut self, seq: i64, hash: u64, place: Place) -> bool {
         if Some(seq) <= self.asked || (Some(seq) <= place.seq && self.recent.contains(&hash)) {
@@ -140,7 +163,7 @@ impl Watch {
             self.hand_on(Chunk::empty(*place), chunks).await;
         }
         self.source.subscribed(place.seq);
-        let mut reading = Reading { asked: place.seq, has_begun: false, recent: VecDeque::new() };
+        let mut reading = Reading::new(place.seq, started_at);
 
         loop {
             let patience = if decoding.is_empty() { SILENCE } else { Duration::from_millis(2) };
@@ -184,18 +207,19 @@ impl Watch {
         for message in messages {
             match message {
                 Message::Event(seq, hash, event) => {
-                    // Bluesky's relay says nothing of a cursor that is beyond its head, or too old.
-                    if let (Some(seq), Some(asked @ 1..)) = (seq, reading.asked)
-                        && !std::mem::replace(&mut reading.has_begun, true)
-                    {
-                        if seq < asked && matches!(&event, Ok(Some(event)) if Time::now().since(event.time) < RECENT) {
-                            self.source.note(format!("the host is at seq {seq}, before ours, so it seems to have been rebuilt; following it from there"));
-                            (reading.asked, place.seq, is_reset) = (None, None, true);
-                        } else if seq.saturating_sub(asked) > WIDEST_GAP {
-                            self.source.note(format!(
-                                "the host went on at seq {seq}, not {asked}, so some events may have been missed"
-                            ));
+                    let time = event.as_ref().ok().and_then(|event| Some(event.as_ref()?.time));
+                    match seq.and_then(|seq| Some((seq, reading.surprise_at(seq, time)?))) {
+                        Some((_, Surprise::Rebuilt { first_seq })) => {
+                            self.source.note(format!("the host is at seq {first_seq}, before ours, so it seems to have been rebuilt; following it from there"));
+                            (*place, is_reset) = (Place { seq: Some(first_seq.max(1) - 1), since: None }, true);
+                            // A new connection brings the frames that were passed over as repeats.
+                            end = Err(Fault::Failed("the host has started its numbers anew".into()));
+                            break;
                         }
+                        Some((seq, Surprise::Gap { asked })) => self.source.note(format!(
+                            "the host went on at seq {seq}, not {asked}, so some events may have been missed"
+                        )),
+                        None => {}
                     }
                     if seq.is_some_and(|seq| reading.is_repeat(seq, hash, *place)) {
                         continue;

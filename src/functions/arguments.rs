@@ -50,8 +50,14 @@ pub fn account(text: &str) -> Result<Actor> {
 
 /// A time without its offset from UTC, such as `+01:00`, `+0100` or `+01`; and that offset in seconds.
 fn split_offset(text: &str) -> Option<(&str, i64)> {
-    let Some(at) = text.find(':').and_then(|colon| Some(colon + text[colon..].find(['+', '-'])?)) else {
-        return Some((text, 0));
+    let Some(colon) = text.find(':') else { return Some((text, 0)) };
+    let in_utc = ["Z", "z", "UTC", "utc"].iter().find_map(|zone| text.strip_suffix(zone));
+    // DuckDB 2.0 would drop a zone's name, or PM, without a word.
+    if in_utc.unwrap_or(text)[colon..].contains(char::is_alphabetic) {
+        return None;
+    }
+    let Some(at) = text[colon..].find(['+', '-']).map(|sign| colon + sign) else {
+        return Some((in_utc.unwrap_or(text).trim_end(), 0));
     };
     let digits: Vec<i64> = text[at + 1..]
         .chars()

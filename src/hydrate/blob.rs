@@ -138,7 +138,10 @@ impl Hydrator {
         };
         download.await.inspect_err(|fault| recent.failure = Some((Instant::now(), did, fault.clone())))?;
         self.context.job.blobs_fetched.fetch_add(1, Ordering::Relaxed);
-        recent.found = Some(facts.clone());
+        // What is skipped after its first bytes has not been checked against the CID, so it speaks for no other task.
+        if facts.state != BlobState::Skipped {
+            recent.found = Some(facts.clone());
+        }
         Ok(())
     }
 

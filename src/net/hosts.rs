@@ -25,7 +25,7 @@ pub enum Urgency {
 }
 
 /// Each purpose has slots of its own, so that slow downloads hold up no record.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Purpose {
     Query,
     Download,
@@ -33,17 +33,26 @@ pub enum Purpose {
     Directory,
     /// A query that another host can answer too, so an urgent one does not wait for this host's budget.
     Shortcut,
+    /// A whole repository, for which a PDS states a budget apart from that of its other requests.
+    Repository,
+}
+
+impl Purpose {
+    /// The purpose whose budget this one spends.
+    fn payer(self) -> Self {
+        if matches!(self, Self::Directory | Self::Repository) { self } else { Self::Query }
+    }
 }
 
 pub struct Hosts {
     limit: RateLimit,
-    by_origin: Mutex<LruCache<(String, bool), Arc<Host>>>,
+    by_origin: Mutex<LruCache<(String, Purpose), Arc<Host>>>,
 }
 
 struct Host {
     budget: Mutex<Budget>,
     /// By purpose, then by urgency.
-    slots: [[Arc<Semaphore>; 2]; 4],
+    slots: [[Arc<Semaphore>; 2]; 5],
     held_until: Mutex<Time>,
 }
 
@@ -59,16 +68,16 @@ impl Hosts {
         Self { limit, by_origin: Mutex::new(LruCache::new(MAX_HOSTS)) }
     }
 
-    fn host(&self, origin: &str, is_directory: bool) -> Arc<Host> {
-        cached(&self.by_origin, (origin.to_owned(), is_directory), || Host {
-            budget: Mutex::new(Budget::new(if is_directory { DIRECTORY_LIMIT } else { self.limit })),
-            slots: [16, 8, 32, 16].map(|slots| std::array::from_fn(|_| Arc::new(Semaphore::new(slots)))),
+    fn host(&self, origin: &str, payer: Purpose) -> Arc<Host> {
+        cached(&self.by_origin, (origin.to_owned(), payer), || Host {
+            budget: Mutex::new(Budget::new(if payer == Purpose::Directory { DIRECTORY_LIMIT } else { self.limit })),
+            slots: [16, 8, 32, 16, 8].map(|slots| std::array::from_fn(|_| Arc::new(Semaphore::new(slots)))),
             held_until: Mutex::default(),
         })
     }
 
     pub async fn admit(&self, origin: &str, purpose: Purpose, urgency: Urgency) -> Result<Ticket, Fault> {
-        let host = self.host(origin, purpose == Purpose::Directory);
+        let host = self.host(origin, purpose.payer());
         let slots = Arc::clone(&host.slots[purpose as usize][urgency as usize]);
         let slot = slots.acquire_owned().await.map_err(anyhow::Error::from)?;
         loop {

@@ -112,14 +112,15 @@ impl Net {
     async fn fetch_document(&self, did: &Did, urgency: Urgency) -> Result<DidDocument, Fault> {
         let is_plc = did.as_str().starts_with("did:plc:");
         let url = if is_plc { url_under(&self.settings.plc, &[did.as_str()]) } else { self.did_web_url(did)? };
-        let answer =
-            self.http.send(Request::get(url, Purpose::Directory, urgency)).await.map_err(|fault| {
-                match fault.status() {
-                    Some(404) => Fault::NotFound(format!("{did} is not registered")),
-                    Some(410) => Fault::AccountInactive("deleted".into()),
-                    _ => fault,
-                }
-            })?;
+        let answer = self.http.send(Request::get(url, Purpose::Directory, urgency)).await.map_err(|fault| {
+            // The PLC's specification gives a retired DID a 410, but its server a 404 with these words.
+            let is_retired = is_plc && fault.to_string().contains("DID not available");
+            match fault.status() {
+                Some(404) if !is_retired => Fault::NotFound(format!("{did} is not registered")),
+                Some(404 | 410) => Fault::AccountInactive("deleted".into()),
+                _ => fault,
+            }
+        })?;
         let document: Value = answer.json(MAX_DOCUMENT_BYTES).await?;
         DidDocument::parse(did, &document).map_err(|why| Fault::Refused(why.0))
     }

@@ -16,7 +16,7 @@ const MAX_LIST_BYTES: usize = 256 << 20;
 
 impl Net {
     pub async fn repository(&self, did: &Did) -> Result<Download, Fault> {
-        self.ask_pds(did, "com.atproto.sync.getRepo", &[("did", did.as_str())], Purpose::Download, Urgency::Now).await
+        self.ask_pds(did, "com.atproto.sync.getRepo", &[("did", did.as_str())], Purpose::Repository, Urgency::Now).await
     }
 
     /// Up to `most` items of the list `field`, over as many pages as that takes.

@@ -26,6 +26,12 @@ struct RecordAnswer {
 }
 
 #[derive(Deserialize)]
+struct RepoStatus {
+    active: bool,
+    status: Option<String>,
+}
+
+#[derive(Deserialize)]
 struct PostsAnswer {
     posts: Vec<Box<RawValue>>,
 }
@@ -111,9 +117,16 @@ impl Net {
             };
         let (started, pds) = (Instant::now(), self.pds_of(did, urgency).await?);
         match ask(&pds).await {
-            Err(fault @ (Fault::AccountInactive(_) | Fault::Failed(_) | Fault::Answered { .. })) => {
-                // That an account is inactive is final, so it takes a document from after the question.
-                let max_age = if fault.is_transient() { MOVED_CHECK_AGE } else { started.elapsed() };
+            Err(
+                fault @ (Fault::AccountInactive(_) | Fault::NotFound(_) | Fault::Failed(_) | Fault::Answered { .. }),
+            ) => {
+                let max_age = match fault {
+                    // That an account is inactive is final, so it takes a document from after the question.
+                    Fault::AccountInactive(_) => started.elapsed(),
+                    // A former PDS passes on the AppView's answer, and that lacks what is hidden or very new.
+                    Fault::NotFound(_) => started.elapsed() + MOVED_CHECK_AGE,
+                    _ => MOVED_CHECK_AGE,
+                };
                 match self.resolve_within(did, max_age, urgency).await.and_then(|document| pds_in(&document)) {
                     Ok(moved) if moved != pds => ask(&moved).await,
                     _ => Err(fault),
@@ -130,29 +143,27 @@ impl Net {
             name if name == "BlobNotFound" || detail.contains("Blob not found") => {
                 Fault::NotFound("the PDS has no such blob: it was deleted or taken down".into())
             }
-            "InvalidRequest" => self.inactivity(pds, did, urgency).await.unwrap_or(fault),
+            "InvalidRequest" => self.inactivity(pds, did, urgency).await.ok().flatten().unwrap_or(fault),
             name => inactive_by_error(name).unwrap_or(fault),
         }
     }
 
     /// A PDS passes `getRecord` for an inactive account on to the AppView, whose `RecordNotFound` proves nothing.
     pub async fn confirm_missing(&self, did: &Did, missing: Fault, urgency: Urgency) -> Fault {
-        match self.pds_of(did, urgency).await {
-            Ok(pds) => self.inactivity(&pds, did, urgency).await.unwrap_or(missing),
-            Err(fault) => fault,
-        }
+        let inactivity = async { self.inactivity(&self.pds_of(did, urgency).await?, did, urgency).await };
+        inactivity.await.map_or_else(|fault| fault, |inactive| inactive.unwrap_or(missing))
     }
 
-    /// Why the account is not active, if the PDS says that it is not.
-    async fn inactivity(&self, pds: &Url, did: &Did, urgency: Urgency) -> Option<Fault> {
+    /// Why the account is not active; `None` if the PDS says that it is.
+    async fn inactivity(&self, pds: &Url, did: &Did, urgency: Urgency) -> Result<Option<Fault>, Fault> {
         let url = xrpc_url(pds, "com.atproto.sync.getRepoStatus", [("did", did.as_str())]);
         match self.get(url, Purpose::Query, urgency).await {
             Ok(answer) => {
-                let status: serde_json::Value = answer.json(16 << 10).await.ok()?;
-                let word = describe_notice(status["status"].as_str().unwrap_or("inactive"), None);
-                (status["active"] == false).then_some(Fault::AccountInactive(word))
+                let RepoStatus { active, status } = answer.json(16 << 10).await?;
+                let word = describe_notice(status.as_deref().unwrap_or("inactive"), None);
+                Ok((!active).then_some(Fault::AccountInactive(word)))
             }
-            Err(fault) => inactive_by_error(fault.name()),
+            Err(fault) => inactive_by_error(fault.name()).map(Some).ok_or(fault),
         }
     }
 }

@@ -138,7 +138,8 @@ impl Outbox {
                 Some(reason) if !may_be_sent => Fate::Skipped(reason),
                 objection => self.send(&access, pending, objection).await.unwrap_or_else(|fault| {
                     // An answer may be about this action alone, which must not hold up the others.
-                    goes_on = matches!(fault.status(), Some(400 | 500));
+                    // A PDS passes Ozone's 500 on as a 502, under its name.
+                    goes_on = matches!(fault.status(), Some(400 | 500)) || fault.name() == "InternalServerError";
                     *lock(&job.last_fetch_error) = Some(format!("cannot send an action to Ozone: {fault}"));
                     Fate::Retry(fault)
                 }),

@@ -55,7 +55,8 @@ pub fn due(db: &Connection) -> Result<Vec<Pending>> {
             ORDER BY attempts = 0, id LIMIT {PAGE}
          ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
             ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
-            AND nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
+            AND (nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
+                OR (a.action = 'report' AND lower(trim(r.value)) = a.value))
          ORDER BY attempts = 0, id",
         timestamp(Time::now())
     );

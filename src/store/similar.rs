@@ -43,7 +43,7 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
     };
     let subject = account_or_record("uri");
     let sql = format!(
-"WITH matches AS MATERIALIZED (
+        "WITH matches AS MATERIALIZED (
              SELECT skywatch_hamming({column}, $1) AS distance, owner, coalesce(did, split_part(owner, '/', 3)) AS author,
                     blob_cid, phash, pdq, pdq_quality, storage_path
              FROM {ALL_BLOBS} WHERE {usable} AND distance <= {max_distance}

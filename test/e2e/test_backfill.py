@@ -263,3 +263,20 @@ def test_a_listed_blob_that_is_no_image_is_looked_at_once(db, net):
 
     assert db.rows("SELECT kind, state FROM blobs") == [("unknown", "skipped")]
     assert len(net.requests("getBlob")) == 1
+
+
+def test_a_wrong_answer_for_a_listed_blob_does_not_hide_another_accounts_image(shell, net, labeler):
+    liar = net.account()
+    picture_post(net, png(1), liar)
+    with shell(SKYWATCH_HASH_IMAGES="false") as db:
+        backfill(db, liar, "latest_posts := 0", "all_blobs := true")
+    post, _ = picture_post(net, png(1))
+    labeler.label(post)
+    db = shell()
+    db.capture(labeler, "hydrate := false")
+    net.fault(match=f"getBlob?did={liar}", status=200, body="these bytes are no image")
+    net.fault(match="getPosts", delay_ms=1000)
+
+    db.sql("CALL skywatch_hydrate()")
+
+    assert post["uri"] in db.column("SELECT post_uri FROM blobs WHERE phash NOTNULL")

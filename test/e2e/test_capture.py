@@ -193,3 +193,21 @@ def test_a_filter_that_keeps_nothing_says_so(db, net, labeler):
 
     assert "the filter (Spam) kept none of 1 labels" in message("Spam")
     assert "filter" not in message("spam")
+
+
+def test_a_background_filter_that_keeps_nothing_says_so_once_it_has_caught_up(db, net, labeler):
+    labeler.label(net.account(), "spam")
+
+    db.start(labeler, "labels := 'Spam'")
+
+    eventually(lambda: "the filter (Spam) kept none of 1 labels" in db.status()["message"])
+
+
+def test_a_filter_that_has_kept_labels_before_brings_no_warning(db, net, labeler):
+    labeler.label(net.account(), "spam")
+    db.capture(labeler, "labels := 'spam'")
+    labeler.label(net.account(), "rude")
+
+    [summary] = db.capture(labeler, "labels := 'spam'")
+
+    assert (summary["received"], "filter" in summary["message"]) == (1, False)

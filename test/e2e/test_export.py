@@ -245,19 +245,23 @@ def test_bad_arguments_are_errors_that_name_the_cause(rows, db, tmp_path):
 
 
 @pytest.mark.both_versions
+@pytest.mark.both_versions
 def test_every_spelling_of_a_time_keeps_its_offset(rows, db):
     for hour in (9, 10):
         rows.label(rows.post(f"at{hour}"), cts=f"2025-09-01 {hour}:00:00")
     db.sql("SET TimeZone = 'Asia/Tokyo'")
     for since in (
         "'2025-09-01T10:00:00Z'",
+        "'2025-09-01 10:00 UTC'",
         "'2025/09/01 11:00:00+01:00'",
         "'2025-09-01 15:30+0530'",
         "'2025-09-01 05:00:00 -05'",
         "TIMESTAMPTZ '2025-09-01 10:00:00+00'",
     ):
         assert list(rows.exported("text", f"since := {since}")) == ["at10"], since
-    assert "since must be a date or a time" in db.error("CALL skywatch_export('x', since := '2025-09-01 10:00+one')")
+    for zone in ("+one", " America/New_York", " CET", " PM", " Etc/GMT+5"):
+        error = db.error(f"CALL skywatch_export('x', since := '2025-09-01 10:00:00{zone}')")
+        assert "since must be a date or a time" in error, zone
 
 
 def test_a_post_that_is_labeled_by_its_authors_handle_is_no_presumed_negative(rows):

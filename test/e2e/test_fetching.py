@@ -1,6 +1,7 @@
 """Fetching from hosts that fail, crawl, move or limit us, and posts that nobody validated."""
 
 import json
+import time
 
 import pytest
 
@@ -226,6 +227,8 @@ def test_an_account_that_moved_is_followed_to_its_new_pds(db, net, labeler, is_o
 
     net.set_account(author, pds=net.pds)
     net.set_service(old, down=is_old_host_down)
+    # A document from the last second is trusted.
+    time.sleep(1)
     label_hidden_posts(net, labeler, 1, author)
 
     eventually(lambda: db.count("hydration WHERE state NOT IN ('pending', 'failed')") == 2, 60)

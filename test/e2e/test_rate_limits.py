@@ -1,5 +1,7 @@
 """Keeping within what a host allows."""
 
+import time
+
 import pytest
 
 from support.duck import eventually
@@ -27,6 +29,17 @@ def test_a_stated_budget_replaces_the_configured_one(shell, net, labeler):
     db.start(labeler)
 
     eventually(lambda: db.count("posts") == 50)
+
+
+def test_the_budget_for_repositories_is_not_that_for_other_requests(db, net):
+    did = net.account()
+    picture_post(net, png(1), did)
+    spent = {"ratelimit-limit": "6000", "ratelimit-remaining": "0", "ratelimit-reset": str(int(time.time()) + 3000)}
+    net.fault(net.pds, "getRepo?", headers=spent)
+
+    db.sql(f"CALL skywatch_backfill('{did}')")
+
+    assert db.column("SELECT state FROM blobs") == ["hashed"]
 
 
 def test_the_configured_budget_is_spent_in_a_burst_and_per_host(shell, net, labeler):

@@ -169,9 +169,22 @@ def test_a_source_that_cannot_say_changes_nothing(db, net, cast, service, status
     assert (marks(db), db.count("records")) == (before, 8)
 
 
-def test_a_retired_did_is_a_deleted_account(db, net, cast):
+@pytest.mark.parametrize("answer", [{"status": 500}, {"status": 200, "body": {}}])
+def test_a_missing_record_is_not_erased_unless_its_account_is_known_to_be_active(db, net, cast, answer):
+    net.delete(cast.posts["tidies"])
+    net.fault(net.pds, "getRepoStatus", **answer)
+
+    assert recheck(db, "erase := true") == {"present": 7, "unknown": 1}
+
+    assert (marks(db), db.count("records")) == ({}, 8)
+
+
+@pytest.mark.parametrize("as_specified", [False, True])
+def test_a_retired_did_is_a_deleted_account(db, net, cast, as_specified):
     did = cast.dids["quits"]
-    net.fault(net.plc, match=did.rpartition(":")[2], status=410)
+    net.set_account(did, retired=True)
+    if as_specified:
+        net.fault(net.plc, match=did.rpartition(":")[2], status=410)
 
     recheck(db)
 

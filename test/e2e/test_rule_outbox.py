@@ -170,6 +170,16 @@ def test_what_was_sent_just_before_a_kill_is_on_record_after_a_switch_to_shadow(
     assert len(from_rules(ozone)) == 1
 
 
+def test_a_reports_reason_may_be_capitalised_in_the_table(db, net, firehose, author):
+    add_live_rule(db, "report", "spam")
+    db.sql("UPDATE rules SET value = 'Spam'")
+    net.post(author, "report")
+
+    watch(db, firehose, START)
+
+    assert db.rows("SELECT value, state FROM rule_actions") == [("spam", "sent")]
+
+
 def test_an_authors_broken_pds_holds_up_no_other_action(db, net, labeler, author):
     add_live_rule(db, "report", "spam", kind="label", condition="true")
     net.fault(net.pds, "getRecord", status=500)
@@ -180,10 +190,11 @@ def test_an_authors_broken_pds_holds_up_no_other_action(db, net, labeler, author
     assert [state for state, _ in fates(db)] == ["pending", "sent"]
 
 
-def test_an_action_that_ozone_always_fails_on_holds_up_no_other(db, net, firehose, author):
+@pytest.mark.parametrize("status", [500, 502], ids=["from Ozone", "through a PDS"])
+def test_an_action_that_ozone_always_fails_on_holds_up_no_other(db, net, firehose, author, status):
     add_live_rule(db, "escalate")
     first, second = net.post(author, "escalate", rkey="cursed"), net.post(author, "escalate")
-    net.fault(match="cursed", status=500)
+    net.fault(match="cursed", status=status, body={"error": "InternalServerError"})
 
     watch(db, firehose, START)
 

@@ -229,6 +229,28 @@ def test_future_cursor_replays_a_rebuilt_host(db, net, firehose, author):
     assert "FutureCursor" in summary["message"]
 
 
+@pytest.mark.parametrize("first", [{}, {"time": LONG_AGO}, {"spoil": "record"}], ids=["new", "lagging", "unreadable"])
+def test_a_relay_that_says_nothing_of_a_cursor_beyond_its_head_is_followed(db, net, firehose, author, first):
+    firehose.set(flavor="relay")
+    start(db, firehose, "cursor := 900000", ALL)
+
+    net.post(author, "a", event=first)
+    net.post(author, "b")
+
+    eventually(lambda: db.column("SELECT seq FROM cursors") == [firehose.head()])
+    assert (texts(db), db.count("rejects")) == ((["b"], 1) if "spoil" in first else (["a", "b"], 0))
+    assert "rebuilt" in status(db)["message"]
+
+
+def test_a_relay_that_says_nothing_of_a_cursor_too_old_is_a_warning(db, net, firehose, author):
+    net.post(author, "much later", event={"seq": 50_000})
+
+    summary = watch(db, firehose, "cursor := 4", ALL)
+
+    assert texts(db) == ["much later"]
+    assert "went on at seq 50000, not 4" in summary["message"]
+
+
 def test_outdated_cursor_is_a_warning(db, net, firehose, author):
     net.post(author, "no longer kept")
     net.post(author, "kept")

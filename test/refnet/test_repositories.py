@@ -112,3 +112,12 @@ def test_the_latest_posts_and_all_blobs(shell, reference, prolific):
     assert db.column("SELECT text::INTEGER AS number FROM posts ORDER BY number") == list(range(10, 120))
     [cid] = json.loads(ask(reference, "sync.listBlobs", did=prolific))["cids"]
     assert db.rows("SELECT post_uri, blob_cid, phash NOTNULL FROM blobs") == [(f"at://{prolific}", cid, True)]
+
+
+def test_a_recheck_takes_a_retired_did_for_a_deleted_account(shell, reference, author):
+    db, post = shell(SKYWATCH_APPVIEW="none"), author.post("by an account that ends")
+    db.sql(f"CALL skywatch_hydrate('{post['uri']}')")
+    reference.retire(author.did)
+
+    assert db.rows("FROM skywatch_recheck(erase := true)") == [("deleted", 1)]
+    assert db.count("posts") == 0

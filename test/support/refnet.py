@@ -82,6 +82,10 @@ class Reference:
         query = urllib.parse.urlencode({"seed": seed, "events": events})
         return json.loads(fetch(f"{self.control}/moderate-at-random?{query}", seconds=600))
 
+    def retire(self, did):
+        """Ends the DID at the PLC, with a tombstone."""
+        fetch(f"{self.control}/retire?did={did}")
+
     def refresh_stats(self):
         """Ozone itself recounts only every half hour."""
         fetch(f"{self.control}/refresh-stats")

@@ -90,7 +90,8 @@ class Network:
         return str(self.command("add_account", **traits))
 
     def set_account(self, did: str, **traits: Any) -> None:
-        """handle, pds, password, status (active, deactivated, takendown, deleted), document (served instead)
+        """handle, pds, password, status (active, deactivated, takendown, deleted), document (served instead),
+        retired=True (the PLC has a tombstone for it)
 
         For the AppView's getProfiles: created_at (by default when it was made; None leaves it out), followers (0),
         follows and posts (by default its records are counted), and labels (a list of values).
@@ -195,7 +196,8 @@ class Stream:
 
     def set(self, **traits: Any) -> None:
         """For later connections: inclusive=True (cursor), replay_per_second, too_slow_after (replayed frames), and
-        oldest, the first seq still kept: a cursor that asks for more gets #info OutdatedCursor, then the rest."""
+        oldest, the first seq still kept: a cursor that asks for more gets #info OutdatedCursor, then the rest.
+        With flavor="relay", a cursor beyond the head gets the live frames instead of FutureCursor."""
         self.command("set_stream", **traits)
 
     def rebuild(self) -> None:

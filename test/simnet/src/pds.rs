@@ -41,13 +41,15 @@ fn repo_not_found(did: &str) -> Response {
 
 fn get_record(world: &World, call: &Call) -> Response {
     let [did, collection, rkey] = ["repo", "collection", "rkey"].map(|name| call.parameter(name).unwrap_or_default());
-    if status(world, call, did) != "active" {
+    if world.account(did).is_none_or(|account| account.status.is_some()) {
         return error(400, "InvalidRequest", &format!("Could not find repo: {did}"));
     }
+    // For an account that lives elsewhere, it passes on the AppView's answer.
+    let is_hosted = status(world, call, did) == "active";
     let uri = format!("at://{did}/{collection}/{rkey}");
     match world
         .record(&uri)
-        .map(|record| record.current)
+        .and_then(|record| if is_hosted { Some(record.current) } else { record.on_appview })
         .filter(|version| call.parameter("cid").is_none_or(|cid| cid == version.cid))
     {
         Some(version) => ok(json!({ "uri": uri, "cid": version.cid, "value": *version.value })),

@@ -36,16 +36,20 @@ fn audit_log(world: &World, did: &str) -> Option<Value> {
 }
 
 fn found(did: &str, answer: Option<Value>) -> Response {
-    answer.map_or_else(
-        || (StatusCode::NOT_FOUND, ok(json!({ "message": format!("DID not registered: {did}") }))).into_response(),
-        ok,
-    )
+    answer.map_or_else(|| not_found(format!("DID not registered: {did}")), ok)
+}
+
+fn not_found(message: String) -> Response {
+    (StatusCode::NOT_FOUND, ok(json!({ "message": message }))).into_response()
 }
 
 pub fn directory(world: &World, call: &Call) -> Response {
     let path = call.path.trim_start_matches('/');
     match path.strip_suffix("/log/audit") {
         Some(did) => found(did, audit_log(world, did)),
+        None if world.account(path).is_some_and(|account| account.traits["retired"] == true) => {
+            not_found(format!("DID not available: {path}"))
+        }
         None => found(path, document(world, path)),
     }
 }

@@ -63,6 +63,7 @@ pub fn subscribe(world: &Shared, source: Source, call: &Call, upgrade: Option<(S
     let (asked, refusal) = match call.parameter("cursor").map(str::parse::<i64>) {
         None => (live_from, None),
         Some(Err(_)) => (0, Some(("InvalidRequest", format!("Invalid {} params", call.method())))),
+        Some(Ok(cursor)) if cursor > log.head && log.options["flavor"] == "relay" => (live_from, None),
         Some(Ok(cursor)) if cursor > log.head => (0, Some(("FutureCursor", "Cursor in the future.".to_owned()))),
         Some(Ok(cursor)) => (first_from(cursor.saturating_add(i64::from(!is_inclusive))), None),
     };
