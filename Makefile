@@ -77,7 +77,7 @@ lint: claim-target tools
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
 	$(TOOLS)/mypy scripts
-	$(TOOLS)/shellcheck --external-sources --check-sourced .ci/run $(wildcard scripts/*.sh scripts/*/*.sh test/*/*.sh)
+	$(TOOLS)/shellcheck --external-sources --check-sourced .ci/run scripts/entry/skywatch.sh $(wildcard scripts/*.sh test/*/*.sh)
 
 duckdb:
 	@$(foreach version,$(DUCKDB_VERSIONS),$(ENVIRONMENT) duckdb-$(version) duckdb==$(version) duckdb-cli==$(version) &&) true

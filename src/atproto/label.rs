@@ -113,6 +113,15 @@ impl Label {
         (read(cts).unwrap_or(self.cts), read(exp).or(self.exp))
     }
 
+    /// What Ozone signed until March 2024, with `neg: false`. It now serves those labels without that field.
+    pub fn signed_with_false_neg(&self) -> Option<Vec<u8>> {
+        const FALSE: &[u8] = &[0xf4];
+        let mut fields = Reader(&self.signed).fields(FIELDS).ok()?;
+        let [_, _, _, neg @ None, ..] = &mut fields else { return None };
+        *neg = Some(Item(FALSE));
+        Some(signed_bytes(&fields[..8], self.signed.len() + 5))
+    }
+
     /// The subject's media may be illegal to hold.
     pub fn is_takedown(&self) -> bool {
         self.val == "!takedown" || self.val == "!suspend"

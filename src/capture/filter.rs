@@ -10,6 +10,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// With no history to judge by, a few labels of other values prove nothing.
+const TELLING_LIVE_LABELS: u64 = 100;
+
+fn received_by(sources: &[Arc<Source>]) -> u64 {
+    sources.iter().map(|source| lock(&source.status).received).sum()
+}
 
 impl Capture {
     pub(super) async fn check_filter_when_caught_up(self: Arc<Self>, sources: Vec<Arc<Source>>) -> Result<()> {
@@ -17,16 +23,21 @@ impl Capture {
             let state = lock(&source.status).state;
             state == State::Replaying || !source.is_quiet_for(Duration::ZERO)
         };
+        let mut enough = 1;
         while self.closing.run_until_cancelled(tokio::time::sleep(LOOK_EVERY)).await.is_some() {
-            if !sources.iter().any(is_replaying) {
+            if sources.iter().any(is_replaying) {
+                continue;
+            }
+            if received_by(&sources) >= enough {
                 return self.check_filter(&sources).await;
             }
+            enough = TELLING_LIVE_LABELS;
         }
         Ok(())
     }
 
     pub(super) async fn check_filter(&self, sources: &[Arc<Source>]) -> Result<()> {
-        let received: u64 = sources.iter().map(|source| lock(&source.status).received).sum();
+        let received = received_by(sources);
         let kept_none = received > 0 && self.labels_wanted.load(SeqCst) == 0;
         let Some(values) = self.plan.values.as_ref().filter(|_| kept_none) else { return Ok(()) };
         // A value that an earlier run has stored is spelt right.

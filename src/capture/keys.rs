@@ -175,8 +175,12 @@ fn check<'k>(mut labels: Vec<Incoming>, keys_of: impl Fn(&str) -> &'k [PublicKey
     accept_in_bulk(&mut labels, &keys_of);
     for item in labels.iter_mut().filter(|item| is_open(item)) {
         let (keys, sig) = (keys_of(&item.label.src), item.label.sig.as_deref().unwrap_or_default());
-        let mut order = (0..keys.len()).map(|offset| (likely + offset) % keys.len());
-        match order.find(|index| keys[*index].verifies(&item.label.signed, sig)) {
+        let signer_of = |signed: &[u8]| {
+            (0..keys.len())
+                .map(|offset| (likely + offset) % keys.len())
+                .find(|index| keys[*index].verifies(signed, sig))
+        };
+        match signer_of(&item.label.signed).or_else(|| signer_of(&item.label.signed_with_false_neg()?)) {
             Some(index) => (item.status, likely) = (SigStatus::Valid, index),
             None if keys.is_empty() => {}
             None => item.status = SigStatus::Invalid,

@@ -80,10 +80,6 @@ impl Watch {
     /// Says whether to go on.
     async fn commit(self: &Arc<Self>, batch: Chunk) -> Result<bool> {
         let Chunk { events, rejects, place, is_reset } = batch;
-        if is_reset {
-            let source = self.plan.url.to_string();
-            self.context.store.write(Turn::InOrder, 0, move |db| rules::forget_source(db, &source)).await?;
-        }
         let events = Arc::new(events);
         // What is not stored now is read again by the next call.
         let Some(ruled) = self.automod.run_on_firehose(Arc::clone(&events), self.plan.url.to_string()).await? else {
@@ -103,6 +99,10 @@ impl Watch {
             let mut queued = Queued::default();
             let stored = watch.apply(db, &effects, &handles, &mut queued)?;
             let has_actions = ruled.store(db)?;
+            // The batch's own events came before the reset, and have just noted their old numbers.
+            if is_reset {
+                rules::forget_source(db, &source)?;
+            }
             place.cursor().map(|cursor| cursors::save(db, &source, &cursor)).transpose()?;
             Ok((stored, rejects::store(db, &source, &rejects)?, queued, has_actions))
         };

@@ -23,6 +23,8 @@ impl Net {
                 Ok(Some(did)) => Ok(Some(did)),
                 from_dns => match timeout(DIRECT_TIMEOUT, self.ask_well_known(handle, urgency)).await {
                     Ok(Ok(None)) => from_dns,
+                    // The website's 404 says nothing of a record that could not be looked up.
+                    Ok(Err(_)) if from_dns.is_err() => from_dns,
                     Ok(outcome) => outcome,
                     Err(_) => Err(Fault::Failed(format!("https://{handle} timed out"))),
                 },

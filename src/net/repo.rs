@@ -18,6 +18,8 @@ pub const MAX_POSTS_PER_REQUEST: usize = 25;
 const MAX_POSTS_BYTES: usize = 16 << 20;
 /// An account whose PDS fails may have moved; a document older than this is fetched again to see.
 const MOVED_CHECK_AGE: Duration = Duration::from_millis(900);
+/// Much of a backlog has been deleted, and a lookup for each such record would spend the directory's budget.
+const BACKLOG_MOVED_CHECK_AGE: Duration = Duration::from_secs(60);
 
 #[derive(Deserialize)]
 struct RecordAnswer {
@@ -124,11 +126,13 @@ impl Net {
                     // That an account is inactive is final, so it takes a document from after the question.
                     Fault::AccountInactive(_) => started.elapsed(),
                     // A former PDS passes on the AppView's answer, and that lacks what is hidden or very new.
+                    Fault::NotFound(_) if urgency == Urgency::Backlog => started.elapsed() + BACKLOG_MOVED_CHECK_AGE,
                     Fault::NotFound(_) => started.elapsed() + MOVED_CHECK_AGE,
                     _ => MOVED_CHECK_AGE,
                 };
                 match self.resolve_within(did, max_age, urgency).await.and_then(|document| pds_in(&document)) {
                     Ok(moved) if moved != pds => ask(&moved).await,
+                    Err(unresolved) if unresolved.is_transient() && !fault.is_transient() => Err(unresolved),
                     _ => Err(fault),
                 }
             }

@@ -1,6 +1,7 @@
 """From a labeler to labels, posts, profiles and image hashes."""
 
 import json
+import time
 
 import pytest
 
@@ -201,6 +202,15 @@ def test_a_background_filter_that_keeps_nothing_says_so_once_it_has_caught_up(db
     db.start(labeler, "labels := 'Spam'")
 
     eventually(lambda: "the filter (Spam) kept none of 1 labels" in db.status()["message"])
+
+
+def test_a_live_filter_that_keeps_nothing_says_so_after_many_labels(db, labeler):
+    db.start(labeler, "labels := 'Spam'", "cursor := 'live'")
+    time.sleep(1.5)
+
+    labeler.bulk(100)
+
+    eventually(lambda: "the filter (Spam) kept none of 100 labels" in db.status()["message"])
 
 
 def test_a_filter_that_has_kept_labels_before_brings_no_warning(db, net, labeler):

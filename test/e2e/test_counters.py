@@ -159,6 +159,18 @@ def test_an_event_out_of_order_and_a_rebuilt_host_are_no_replay(db, net, firehos
     eventually(lambda: seen() == [0, 1, 2, 3])
 
 
+def test_a_reset_in_the_batch_of_an_event_leaves_no_counter_at_the_old_numbers(db, net, firehose, author):
+    add_counter(db, "posts")
+    net.post(author, event={"seq": 5000})
+    firehose.frame(header={"op": -1}, body={"error": "FutureCursor"}, seq=5001)
+
+    start(db, firehose, START)
+    eventually(lambda: db.count("rule_counts"))
+    db.sql("CALL skywatch_stop()")
+
+    assert db.count("cursors WHERE seq = 5000") == 0
+
+
 def test_kill_9_loses_and_repeats_no_count(shell, firehose):
     count, cursor = 2000, 0
     firehose.bulk(count, only_posts=True)

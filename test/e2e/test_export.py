@@ -245,7 +245,6 @@ def test_bad_arguments_are_errors_that_name_the_cause(rows, db, tmp_path):
 
 
 @pytest.mark.both_versions
-@pytest.mark.both_versions
 def test_every_spelling_of_a_time_keeps_its_offset(rows, db):
     for hour in (9, 10):
         rows.label(rows.post(f"at{hour}"), cts=f"2025-09-01 {hour}:00:00")

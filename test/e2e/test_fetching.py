@@ -235,6 +235,21 @@ def test_an_account_that_moved_is_followed_to_its_new_pds(db, net, labeler, is_o
     assert db.rows(STATES) == [("ok", 2)]
 
 
+def test_a_record_is_not_given_up_while_the_directory_cannot_say_whether_its_account_moved(db, net, labeler):
+    author = net.account(pds=net.add_pds())
+    label_hidden_posts(net, labeler, 1, author)
+    db.start(labeler)
+    eventually(lambda: db.count("posts"))
+    net.set_account(author, pds=net.pds)
+    net.fault(net.plc, match=author, status=500, times=1)
+    time.sleep(1)
+
+    label_hidden_posts(net, labeler, 1, author)
+
+    eventually(lambda: db.count("hydration WHERE state NOT IN ('pending', 'failed')") == 2, 60)
+    assert db.rows(STATES) == [("ok", 2)]
+
+
 def test_a_handle_that_could_not_be_checked_is_checked_later(db, net, labeler):
     net.fault(match="handle=author.test", status=503, times=1)
     labeler.label(net.account(handle="author.test"))

@@ -20,13 +20,16 @@ pub struct Labeler {
     latest: HashMap<String, usize>,
 }
 
-/// Each label's `signature` says how it is signed: `valid` (the default), `none`, `forged`, `high_s`, or
-/// `junk`, which is random and quick to make. A label that is no JSON object is sent as it is.
+/// Each label's `signature` says how it is signed: `valid` (the default), `none`, `forged`, `high_s`,
+/// `junk`, which is random and quick to make, or `false_neg`, over a `neg: false` that is not sent, as Ozone's
+/// earliest labels are. A label that is no JSON object is sent as it is.
 pub fn labels_frame(seq: i64, labels: &[Value], key: &Key) -> Vec<u8> {
     let sign = |label: &Value| {
         let Ipld::Map(mut fields) = to_ipld(label) else { return to_ipld(label) };
         fields.remove("signature");
         let signed = || {
+            let mut fields = fields.clone();
+            fields.extend((label["signature"] == "false_neg").then(|| ("neg".into(), Ipld::Bool(false))));
             let present =
                 fields.iter().filter(|(name, value)| SIGNED_FIELDS.contains(&name.as_str()) && **value != Ipld::Null);
             cbor(&Ipld::Map(present.map(|(name, value)| (name.clone(), value.clone())).collect()))
