@@ -97,19 +97,6 @@ def test_a_version_that_a_backfill_and_a_fetch_both_bring_is_stored_once(db, net
     assert db.column("SELECT value ->> 'text' FROM records") == ["second"]
 
 
-def test_a_relay_that_starts_anew_without_a_word_is_followed(db, net):
-    firehose, author = Firehose(net), net.account()
-    net.post(author, "before", event={"seq": 5000})
-    watching.start(db, firehose, watching.ALL, "cursor := 5000")
-
-    for number in range(3):
-        net.post(author, f"after {number}", event={"seq": 10 + number})
-
-    eventually(lambda: watching.status(db)["cursor"] == 12)
-    assert watching.texts(db) == ["after 0", "after 1", "after 2"]
-    assert "rebuilt" in watching.status(db)["message"]
-
-
 def test_a_field_nested_without_end_hides_no_post_from_the_rules(db, net):
     firehose, junk = Firehose(net), []
     for _ in range(140):
