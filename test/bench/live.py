@@ -9,6 +9,7 @@ from statistics import median
 from bench.harness import LATENCY_MS, Bench, Row, distant_hosts, expect, replay_rate, under
 from support.duck import Shell, eventually
 from support.simnet import Json, Labeler, Network
+from support.streams import cursors_asked
 
 REPLAYED_PER_SECOND = 5000
 SECONDS_BETWEEN_LABELS = 0.15
@@ -60,8 +61,11 @@ def measure_in(bench: Bench, how: str, option: str) -> Row:
         ]
         labeler.bulk(replayed, first=queued)
         labeler.set(replay_per_second=REPLAYED_PER_SECOND)
+        net.clear_requests()
         db.start(labeler)
         eventually(lambda: db.count(f"labels WHERE seq > {queued}") and db.count("posts"))
+        # A label from before the second connection would come at the end of the replay.
+        eventually(lambda: None in cursors_asked(labeler))
 
         seconds = delays(db, labeler, posts)
         so_far = db.count(f"labels WHERE seq BETWEEN {queued + 1} AND {queued + replayed} AND sig_status = 'valid'")
