@@ -48,7 +48,6 @@ def test_the_signature_covers_the_fields_as_received(db, net):
     assert statuses(db) == dict.fromkeys(variants, "valid")
 
 
-@pytest.mark.both_versions
 def test_ozones_earliest_labels_are_valid_but_cannot_be_made_negations(db, labeler):
     labeler.label(SUBJECT, "early", signature="false_neg")
     labeler.label(SUBJECT, "altered", signature="false_neg", neg=True)
@@ -58,6 +57,7 @@ def test_ozones_earliest_labels_are_valid_but_cannot_be_made_negations(db, label
     assert statuses(db) == {"early": "valid", "altered": "invalid"}
 
 
+@pytest.mark.both_versions
 def test_an_invalid_label_is_stored_but_neither_counted_nor_fetched(db, net, labeler):
     author = net.account()
     genuine, framed = net.post(author, "genuine"), net.post(author, "framed")
