@@ -33,6 +33,8 @@ services:
     environment:
       ROOT_ACCESS_KEY: ${AWS_ACCESS_KEY_ID:-}
       ROOT_SECRET_KEY: ${AWS_SECRET_ACCESS_KEY:-}
+      # It refuses requests that are signed for another region.
+      VGW_REGION: ${S3_REGION:-us-east-1}
     volumes:
       # Each folder in /buckets is a bucket.
       - s3:/buckets/skywatch

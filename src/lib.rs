@@ -4,6 +4,7 @@
 
 pub mod atproto;
 mod capture;
+mod cleanup;
 mod config;
 mod cpu;
 mod dataset;

@@ -97,7 +97,7 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         follower.await?;
     }
     job.stop.run_until_cancelled(capture.finish(&following, &sources)).await.transpose()?;
-    capture.fetching.end().await
+    tokio::join!(capture.fetching.end(), capture.automod.end()).0
 }
 
 impl Capture {

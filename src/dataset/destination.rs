@@ -58,7 +58,9 @@ impl Destination {
                 let split = place.trim_start_matches("s3://").rsplit_once('/');
                 let (folder, name) = split.with_context(|| format!("{self} names a bucket, not a file in it"))?;
                 let storage = Storage::s3(folder, s3)?;
-                self.check_free(storage.get(name).await?.is_some(), overwrite)?;
+                if !overwrite {
+                    self.check_free(storage.get(name).await?.is_some(), overwrite)?;
+                }
                 storage.put(name, bytes).await.with_context(|| format!("cannot write to {self}"))
             }),
         }

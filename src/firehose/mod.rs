@@ -73,7 +73,7 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
     source.set_state(State::Finishing);
     watch.do_chores(job.started_at).await?;
     following.finish(|| watch.is_done()).await;
-    watch.fetching.end().await
+    tokio::join!(watch.fetching.end(), watch.automod.end()).0
 }
 
 impl Watch {

@@ -121,8 +121,8 @@ impl Call {
         self.text(name)?.map(parse).transpose()
     }
 
-    /// How many of an account's posts go into a capture for rules.
-    pub fn posts_to_capture(&self) -> Result<usize> {
+    /// How many of an account's posts go into a case for rules.
+    pub fn posts_in_case(&self) -> Result<usize> {
         Ok(self.integer("latest_posts", 0)?.unwrap_or(USUAL_POSTS) as usize)
     }
 

@@ -20,7 +20,7 @@ mod read_repo;
 mod recheck;
 mod report;
 mod running;
-mod save_capture;
+mod save_case;
 mod settings;
 mod similar;
 mod status;
@@ -55,7 +55,7 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<publish::Publish>,
         define::<read_repo::ReadRepo>,
         define::<recheck::Recheck>,
-        define::<save_capture::SaveCapture>,
+        define::<save_case::SaveCase>,
         define::<settings::ShowSettings>,
         define::<report::WriteReport>,
         define::<similar::Similar>,

@@ -5,7 +5,7 @@ use crate::atproto::subject::parse_typed;
 use crate::config::local_path;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
 use crate::net::Urgency;
-use crate::rules::capture_file::Capture;
+use crate::rules::case::Case;
 use crate::rules::trial::{self, Finding};
 use anyhow::{Context, Result};
 use std::sync::Arc;
@@ -32,20 +32,18 @@ impl TableFunction for TryRules {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let source = call
             .positional_text("the source")?
-            .context("the source is NULL; give a record, an account or a capture file")?;
-        let (settings, path, most_posts) = (instance.settings(call)?, local_path(source), call.posts_to_capture()?);
-        let on_capture = |capture| instance.with_engine(call, |engine| trial::on_capture(engine, &capture));
+            .context("the source is NULL; give a record, an account or a case file")?;
+        let (settings, path, most_posts) = (instance.settings(call)?, local_path(source), call.posts_in_case()?);
+        let on_case = |case| instance.with_engine(call, |engine| trial::on_case(engine, &case));
         let subject = match source.contains("://") || source.starts_with("did:") {
             true => Some(parse_typed(source)?),
             // A file's name can be a well-formed handle.
             false => parse_typed(source).ok().filter(|_| !path.is_file() && !source.ends_with(".json")),
         };
         let findings = match subject {
-            None => on_capture(Capture::read(&path)?)?,
+            None => on_case(Case::read(&path)?)?,
             Some((actor, path)) => match path.trim_start_matches('/').split_once('/') {
-                None => on_capture(
-                    instance.with_net(&settings, async |net| Capture::fetch(net, &actor, most_posts).await)?,
-                )?,
+                None => on_case(instance.with_net(&settings, async |net| Case::fetch(net, &actor, most_posts).await)?)?,
                 Some((collection, rkey)) => {
                     let (did, record) = instance.with_net(&settings, async |net| {
                         let did = net.did_of_actor(&actor, Urgency::Now).await?;

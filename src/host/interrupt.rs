@@ -46,6 +46,7 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
             () = interrupted => anyhow::bail!("interrupted"),
         }
     });
+    runtime.block_on(crate::cleanup::finish());
     // A DNS lookup cannot be cancelled, and is not worth waiting for.
     runtime.shutdown_background();
     outcome

@@ -13,6 +13,7 @@ pub use source::Source;
 pub use status::{SourceStatus, State};
 
 use crate::atproto::datetime::Time;
+use crate::cleanup;
 use crate::failure::{contain, in_words, panic_message};
 use crate::host::exit;
 use crate::locks::lock;
@@ -235,7 +236,8 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(
         context.store.write(Turn::InOrder, 0, schema::prepare).await?;
         let outcome = work(Arc::clone(&context)).await;
         let grace = if context.job.in_background { CHECKPOINT_PATIENCE } else { CHECKPOINT_PATIENCE_WHEN_STOPPED };
-        context.job.with_grace(grace, tokio::time::timeout(CHECKPOINT_PATIENCE, context.store.checkpoint())).await;
+        let checkpoint = tokio::time::timeout(CHECKPOINT_PATIENCE, context.store.checkpoint());
+        tokio::join!(context.job.with_grace(grace, checkpoint), cleanup::finish());
         outcome
     });
     // A DNS lookup cannot be cancelled, and is not worth waiting for.

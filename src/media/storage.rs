@@ -1,13 +1,14 @@
 //! A local folder or a place on S3, for kept blobs, exports and mirrors. An object appears whole or not at all.
 
 use crate::atproto::cid::Cid;
+use crate::cleanup;
 use crate::config::{MediaSettings, S3Settings};
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
-use object_store::path::Path;
+use object_store::path::{Path, PathPart};
 use object_store::{
     ClientOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutPayloadMut, RetryConfig,
 };
@@ -119,7 +120,9 @@ impl Storage {
     }
 
     fn key(&self, name: &str) -> Path {
-        name.split('/').filter(|part| !part.is_empty()).fold(self.prefix.clone(), |path, part| path.join(part))
+        // Joining plain text would escape such characters as ~ and é.
+        let as_typed = |part| PathPart::parse(part).unwrap_or_else(|_| part.into());
+        name.split('/').filter(|part| !part.is_empty()).map(as_typed).fold(self.prefix.clone(), Path::join)
     }
 
     pub async fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
@@ -128,7 +131,7 @@ impl Storage {
 
     pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
         match async { self.objects.get(&self.key(name)).await?.bytes().await }.await {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(why) if is_missing_object(&why) => Ok(None),
             outcome => outcome.map(Some).map_err(|why| self.explain(why)),
         }
     }
@@ -136,8 +139,8 @@ impl Storage {
     /// One that is gone already is no error.
     pub async fn delete(&self, name: &str) -> Result<()> {
         match self.objects.delete(&self.key(name)).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(why) => Err(self.explain(why)),
+            Err(why) if !is_missing_object(&why) => Err(self.explain(why)),
+            _ => Ok(()),
         }
     }
 
@@ -175,10 +178,18 @@ impl Storage {
         let storage = match place {
             _ if place.starts_with("s3://") => Self::s3(place, s3)?,
             _ if std::path::Path::new(place).exists() => Self::local(place.as_ref())?,
-            _ => return Ok(()),
+            // It may be on a disk that is not mounted, or relative to another working directory.
+            _ => {
+                bail!("its folder cannot be found from here; if that is gone for good, make an empty one in its place")
+            }
         };
         storage.delete(name).await
     }
+}
+
+/// The client takes any 404 for that, though a missing bucket may only mean a wrong endpoint.
+fn is_missing_object(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::NotFound { .. }) && !error.to_string().contains("NoSuchBucket")
 }
 
 /// An object on its way to storage, holding one part at most. It appears there only on `finish`.
@@ -229,8 +240,8 @@ impl Upload {
 impl Drop for Upload {
     /// S3 keeps, and charges for, the parts of an upload until it is aborted.
     fn drop(&mut self) {
-        if let (Some(mut parts), Ok(runtime)) = (self.parts.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move { parts.abort().await });
+        if let Some(mut parts) = self.parts.take() {
+            cleanup::spawn(async move { parts.abort().await });
         }
     }
 }

@@ -1,8 +1,12 @@
-//! The optional login. Its token goes to the PDS that issued it, and nowhere else.
+//! The optional login.
+//!
+//! Its token goes to the host that issued it and to the account's PDS that this names, and nowhere else.
 
 use super::hosts::{Purpose, Urgency};
 use super::http::{Download, Http, Request, origin_of, xrpc_url};
 use super::{Fault, Net};
+use crate::atproto::did_document::DidDocument;
+use crate::atproto::syntax::Did;
 use crate::config::{Credentials, NetSettings};
 use crate::log::Log;
 use anyhow::{Result, bail};
@@ -35,6 +39,15 @@ struct Session {
     refresh_jwt: String,
     #[serde(default)]
     did: String,
+    #[serde(default)]
+    did_doc: serde_json::Value,
+}
+
+impl Session {
+    fn own_pds(&self) -> Option<Url> {
+        let document = DidDocument::parse(&Did::parse(&self.did).ok()?, &self.did_doc).ok()?;
+        Url::parse(&document.pds?).ok()
+    }
 }
 
 impl Login {
@@ -100,7 +113,7 @@ impl Net {
             Err(fault) => {
                 if matches!(fault.status(), Some(400 | 401)) {
                     bail!(
-                        "the login as {who} was refused ({fault}); check BSKY_HANDLE, BSKY_PASSWORD and PDS. Public content needs no login; only reaching Ozone through a PDS does"
+                        "the login as {who} was refused ({fault}); check BSKY_HANDLE, PDS, and that BSKY_PASSWORD is an app password. Public content needs no login; only reaching Ozone through a PDS does"
                     );
                 }
 
@@ -116,8 +129,9 @@ impl Net {
         self.login.as_ref()?.state.lock().await.session.as_ref().map(|session| session.did.clone())
     }
 
-    /// A request to the login's PDS that is of no use without the login.
-    pub(super) async fn send_logged_in(&self, request: Request<'_>) -> Result<Download, Fault> {
+    /// A request that is of no use without the login. `request_to` gets the account's PDS: the login's host may be an
+    /// entryway, as bsky.social is, which need not pass requests on to other services.
+    pub(super) async fn send_logged_in<'a>(&self, request_to: impl Fn(&Url) -> Request<'a>) -> Result<Download, Fault> {
         let mut rejected = None;
         loop {
             let login = self.login.as_ref().ok_or_else(|| Fault::Refused("BSKY_HANDLE is not set".into()))?;
@@ -126,7 +140,14 @@ impl Net {
                     login.state.lock().await.failure.as_ref().map(|(_, fault)| fault.to_string()).unwrap_or_default();
                 return Err(Fault::Failed(format!("cannot log in at {}: {why}", origin_of(&login.pds))));
             };
-            match self.http.send(Request { token: Some(&token), ..request.clone() }).await {
+            let own_pds = login.state.lock().await.session.as_ref().and_then(Session::own_pds);
+            let send = |host: &Url| self.http.send(Request { token: Some(&token), ..request_to(host) });
+            let outcome = match send(own_pds.as_ref().unwrap_or(&login.pds)).await {
+                // The guard has sent nothing. A PDS on one's own network can be reached only by the name in the settings.
+                Err(Fault::Refused(_)) if own_pds.is_some() => send(&login.pds).await,
+                outcome => outcome,
+            };
+            match outcome {
                 Err(fault) if matches!(fault.name(), "ExpiredToken" | "InvalidToken") && rejected.is_none() => {
                     rejected = Some(token)
                 }

@@ -13,7 +13,7 @@ pub mod ozone;
 pub mod profiles;
 mod repo;
 pub mod retry;
-mod slack;
+pub mod slack;
 pub mod stream;
 pub mod truncate;
 

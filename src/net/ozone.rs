@@ -52,7 +52,7 @@ impl Net {
         parameters: &[(&str, &str)],
         body: Option<&Value>,
     ) -> Result<Value, Fault> {
-        let request = |base, purpose| Request {
+        let request = |base: &Url, purpose| Request {
             post: body.map(Value::to_string),
             ..Request::get(
                 xrpc_url(base, &format!("tools.ozone.moderation.{method}"), parameters.iter().copied()),
@@ -76,10 +76,8 @@ impl Net {
             }
             Access::ThroughPds(did) => {
                 let service = format!("{did}#atproto_labeler");
-                let proxied = Request {
-                    header: Some(("atproto-proxy", &service)),
-                    ..request(&self.settings.pds, Purpose::Query)
-                };
+                let proxied =
+                    |pds: &Url| Request { header: Some(("atproto-proxy", &service)), ..request(pds, Purpose::Query) };
                 (
                     self.send_logged_in(proxied).await,
                     "check SKYWATCH_OZONE_DID, and that BSKY_HANDLE is on that Ozone's team with a role that allows this",

@@ -7,21 +7,44 @@ use serde_json::{Value, json};
 use std::time::Duration;
 use url::Url;
 
-/// Slack takes 50 blocks in a message, and about one message a second.
+/// Slack takes 50 blocks in a message.
 const MOST_ITEMS: usize = 40;
+pub const PAUSE_BETWEEN_MESSAGES: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Lists the first items, and counts the rest.
+#[derive(Default)]
+pub struct Message {
+    items: Vec<String>,
+    more: usize,
+}
+
+impl Message {
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    pub fn extend(&mut self, items: Vec<String>) {
+        self.items.extend(items);
+        self.more += self.items.len().saturating_sub(MOST_ITEMS);
+        self.items.truncate(MOST_ITEMS);
+    }
+
+    pub fn append(&mut self, later: Self) {
+        self.extend(later.items);
+        self.more += later.more;
+    }
+}
 
 impl Net {
     /// Sends one message, if a webhook is set. No item can become a link, a mention or formatting.
-    pub async fn tell_slack(&self, items: &[String]) -> Result<(), Fault> {
+    pub async fn tell_slack(&self, message: &Message) -> Result<(), Fault> {
         let Some(url) = self.settings.slack_webhook.as_ref().and_then(|url| Url::parse(url.expose()).ok()) else {
             return Ok(());
         };
         let escape = |text: &String| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-        let mut texts: Vec<String> = items.iter().take(MOST_ITEMS).map(escape).collect();
-        if items.len() > MOST_ITEMS {
-            texts.push(format!("And {} more.", items.len() - MOST_ITEMS));
-        }
+        let mut texts: Vec<String> = message.items.iter().map(escape).collect();
+        texts.extend((message.more > 0).then(|| format!("And {} more.", message.more)));
         let blocks: Vec<Value> = texts
             .iter()
             .map(|text| json!({ "type": "section", "text": { "type": "plain_text", "text": text, "emoji": false } }))
@@ -34,8 +57,13 @@ impl Net {
         // Any part of the URL may be the secret, and an answer may quote it.
         Err(Fault::Failed(match tokio::time::timeout(PATIENCE, self.http.send(request)).await {
             Ok(Ok(_)) => return Ok(()),
+            Ok(Err(Fault::Throttled { until, .. })) => {
+                return Err(Fault::Throttled { host: "the webhook".into(), until });
+            }
+            Ok(Err(Fault::Answered { status: status @ (403 | 404 | 410), .. })) => {
+                format!("the webhook answered HTTP {status}; it may have been revoked, or its channel archived")
+            }
             Ok(Err(Fault::Answered { status, .. })) => format!("the webhook answered HTTP {status}"),
-            Ok(Err(Fault::Throttled { .. })) => "the webhook limits requests".into(),
             Ok(Err(fault)) => fault.to_string().replace(&origin, "the webhook"),
             Err(_) => "the webhook timed out".into(),
         }))

@@ -91,7 +91,7 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         sync.sweep(sync.settled(), LATEST, &job.stop).await?;
     }
     following.finish(|| sync.is_done()).await;
-    sync.fetching.end().await
+    tokio::join!(sync.fetching.end(), sync.automod.end()).0
 }
 
 impl OzoneSync {

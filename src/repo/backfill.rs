@@ -7,14 +7,14 @@ use crate::atproto::syntax::{Actor, Did};
 use crate::config::MediaSettings;
 use crate::hydrate::{Lanes, on_request};
 use crate::job::Context;
-use crate::net::Urgency;
+use crate::net::{Fault, Urgency};
 use crate::store::blob_queue::{self, BlobPolicy};
 use crate::store::blobs::ALL_BLOBS;
 use crate::store::content::{Content, Origin};
 use crate::store::deletions::{ERASED, Erasures};
 use crate::store::queue::{Priority, Queued};
 use crate::store::sql::value;
-use crate::store::{Turn, unasked};
+use crate::store::{Turn, evidence, unasked};
 use anyhow::{Context as _, Result, ensure};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -63,11 +63,14 @@ pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<S
     ensure!(!erasures.cover_account(did.as_str()), "{did}: {ERASED}");
     let mut backfill = Backfill { context, plan, summary: Summary { did: did.to_string(), ..Summary::default() }, did };
     let stop = &context.job.stop;
-    stop.run_until_cancelled(backfill.store_records()).await.context("stopped; what was stored so far stays")??;
-    // This also works off the records' blobs.
+    let store = async {
+        backfill.store_records().await?;
+        backfill.profile_to_fetch().await
+    };
+    let to_fetch = stop.run_until_cancelled(store).await.context("stopped; what was stored so far stays")??;
     let Backfill { did, mut summary, .. } = backfill;
-    let account = || vec![(Actor::Did(did.clone()), String::new())];
-    on_request::named(context, &plan.media, account(), plan.running.clone()).await?;
+    // This also works off the records' blobs.
+    on_request::named(context, &plan.media, to_fetch, plan.running.clone()).await?;
     if plan.all_blobs
         && let Some(cids) = stop.run_until_cancelled(context.net.blob_cids(&did)).await
     {
@@ -124,6 +127,25 @@ impl Backfill<'_> {
             }
         }
         self.store(batch).await
+    }
+
+    /// Nothing, if the stored profile is evidence. Its present version is then stored here, as a record alone.
+    async fn profile_to_fetch(&self) -> Result<Vec<(Actor, String)>> {
+        let (Context { store, net, .. }, did) = (&**self.context, self.did.clone());
+        if !store.read(move |db| evidence::includes_profile(db, did.as_str())).await? {
+            return Ok(vec![(Actor::Did(self.did.clone()), String::new())]);
+        }
+        match net.record(&self.did, PROFILE, "self", Urgency::Now).await {
+            Err(Fault::NotFound(_)) => {}
+            found => {
+                let record = found.with_context(|| format!("cannot fetch the profile of {}", self.did))?;
+                let content = Content::of_account(&self.did, None, None, Some(&record));
+                store
+                    .write(Turn::InOrder, content.size(), move |db| unasked::store_later_profile(db, &content))
+                    .await?;
+            }
+        }
+        Ok(Vec::new())
     }
 
     /// Takes each record with its URI and collection.

@@ -82,6 +82,10 @@ impl Automod {
         self.new_rows.is_served() && self.outbox.due.is_served()
     }
 
+    pub async fn end(&self) {
+        self.outbox.notices.end().await;
+    }
+
     /// `None` if the job was stopped in the middle.
     async fn with_engine<T: Send + 'static>(
         self: &Arc<Self>,

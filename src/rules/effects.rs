@@ -8,6 +8,7 @@ use super::rulebook::ReadyRule;
 use crate::atproto::datetime::Time;
 use crate::atproto::fingerprint;
 use crate::store::Append;
+use crate::store::deletions::Erasures;
 use crate::store::sql::{among, column, rows, texts};
 use anyhow::Result;
 use duckdb::Connection;
@@ -73,6 +74,7 @@ impl Effects {
         let mut known: HashSet<i64> = column(db, &sql, [])?.into_iter().collect();
         asked.retain(|asked| known.insert(asked.key));
         skip_history(db, &mut asked)?;
+        drop_erased_excerpts(db, &mut asked)?;
         apply_flags(db, &mut asked)?;
         let now = Time::now();
         Append::new(&asked)
@@ -155,6 +157,15 @@ fn skip_history(db: &Connection, asked: &mut [Asked]) -> Result<()> {
             (asked.state, asked.reason, asked.excerpt) =
                 ("skipped", Some("the event is from over a day before the rule"), None);
         }
+    }
+    Ok(())
+}
+
+fn drop_erased_excerpts(db: &Connection, asked: &mut [Asked]) -> Result<()> {
+    let mut quoting: Vec<&mut Asked> = asked.iter_mut().filter(|asked| asked.excerpt.is_some()).collect();
+    if !quoting.is_empty() {
+        let erasures = Erasures::of(db, quoting.iter().map(|asked| asked.event.subject.as_str()))?;
+        quoting.iter_mut().filter(|asked| erasures.cover(&asked.event.subject)).for_each(|asked| asked.excerpt = None);
     }
     Ok(())
 }

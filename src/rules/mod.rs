@@ -2,7 +2,7 @@
 
 mod automod;
 pub mod backtest;
-pub mod capture_file;
+pub mod case;
 mod counter_cursors;
 mod counters;
 mod definition;
@@ -13,6 +13,7 @@ mod event;
 mod expression;
 mod history;
 mod lookups;
+mod notices;
 mod outbox;
 mod pending;
 mod profiles;

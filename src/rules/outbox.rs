@@ -2,12 +2,13 @@
 //! or a lost answer repeats none.
 
 use super::definition::{Action, reason_type};
+use super::notices::Notices;
 use super::pending::{Fate, PAGE, Pending, due, note, used_today};
 use super::safeguards::{self, Verdict};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::Subject;
 use crate::atproto::syntax::{Actor, AtUri};
-use crate::config::RuleSettings;
+use crate::config::{RuleSettings, table};
 use crate::job::{Context, Prompt};
 use crate::locks::lock;
 use crate::net::ozone::Access;
@@ -17,8 +18,8 @@ use crate::store::sql::value;
 use anyhow::Result;
 use serde_json::json;
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// What was sent is noted at least this often.
@@ -27,8 +28,6 @@ const LONGEST_UNNOTED: Duration = Duration::from_millis(500);
 const SURVEY_EVERY: Duration = Duration::from_secs(30);
 /// Ozone is waited for without end, but an author's PDS is not.
 const MOST_TRIES_FOR_A_RECORD: u32 = 10;
-/// So that a webhook that hangs slows the sending little.
-const SLACK_REST_AFTER_FAULT: Duration = Duration::from_secs(30);
 
 /// One job at a time sends a database's actions.
 #[derive(Clone, Default)]
@@ -41,7 +40,7 @@ pub struct Outbox {
     pub due: Prompt,
     actor: tokio::sync::OnceCell<String>,
     taken_up: AtomicUsize,
-    slack_failed_at: Mutex<Option<Instant>>,
+    pub notices: Arc<Notices>,
 }
 
 /// Of one quota.
@@ -55,10 +54,10 @@ struct Used {
 /// The setting that bounds an action. Tags have none.
 fn quota_of(action: Action, settings: &RuleSettings) -> Option<(&'static str, i64)> {
     match action {
-        Action::Label | Action::Unlabel => Some(("SKYWATCH_QUOTA_LABELS", settings.labels_a_day)),
-        Action::Report => Some(("SKYWATCH_QUOTA_REPORTS", settings.reports_a_day)),
-        Action::Escalate | Action::Acknowledge => Some(("SKYWATCH_QUOTA_REVIEWS", settings.reviews_a_day)),
-        Action::Takedown => Some(("SKYWATCH_QUOTA_TAKEDOWNS", settings.takedowns_a_day)),
+        Action::Label | Action::Unlabel => Some((table::QUOTA_LABELS.variable, settings.labels_a_day)),
+        Action::Report => Some((table::QUOTA_REPORTS.variable, settings.reports_a_day)),
+        Action::Escalate | Action::Acknowledge => Some((table::QUOTA_REVIEWS.variable, settings.reviews_a_day)),
+        Action::Takedown => Some((table::QUOTA_TAKEDOWNS.variable, settings.takedowns_a_day)),
         Action::Tag | Action::Flag => None,
     }
 }
@@ -72,7 +71,7 @@ impl Outbox {
             due: Prompt::default(),
             actor: Default::default(),
             taken_up: AtomicUsize::default(),
-            slack_failed_at: Mutex::default(),
+            notices: Notices::start(context),
         });
         outbox.due.raise();
         let (sender, stop) = (Arc::clone(&outbox), context.job.stop.clone());
@@ -156,19 +155,8 @@ impl Outbox {
             }
         }
         store.write(Turn::InOrder, 0, move |db| note(db, &fates)).await?;
-        self.tell_slack(&news).await;
+        self.notices.add(news);
         Ok(goes_on)
-    }
-
-    async fn tell_slack(&self, news: &[String]) {
-        let is_resting = lock(&self.slack_failed_at).is_some_and(|at| at.elapsed() < SLACK_REST_AFTER_FAULT);
-        if news.is_empty() || is_resting {
-            return;
-        }
-        if let Err(fault) = self.context.net.tell_slack(news).await {
-            self.context.job.note(format!("Slack could not be told of some actions: {fault}"));
-            *lock(&self.slack_failed_at) = Some(Instant::now());
-        }
     }
 
     /// With an `objection`, it only finds out whether an earlier try got through.

@@ -1,6 +1,6 @@
 //! Tries all rules on a few records, without acting.
 
-use super::capture_file::Capture;
+use super::case::Case;
 use super::definition::Kind;
 use super::engine::{Engine, Purpose};
 use super::event::Event;
@@ -42,14 +42,13 @@ pub fn on_record(engine: &mut Engine, did: &Did, uri: &str, record: &Record) -> 
 }
 
 /// As automod does: an identity event, then the posts, here from the oldest.
-pub fn on_capture(engine: &mut Engine, capture: &Capture) -> Result<Vec<Finding>> {
-    let did = capture.did.as_str();
-    let mut events: Vec<Event> =
-        capture.posts.iter().map(|(uri, record)| event_of(&capture.did, uri, record)).collect();
+pub fn on_case(engine: &mut Engine, case: &Case) -> Result<Vec<Finding>> {
+    let did = case.did.as_str();
+    let mut events: Vec<Event> = case.posts.iter().map(|(uri, record)| event_of(&case.did, uri, record)).collect();
     events.sort_by(|one, other| (one.time, &one.subject).cmp(&(other.time, &other.subject)));
-    let details = Some(serde_json::json!({ "handle": capture.account.handle }).to_string());
-    events.insert(0, Event { details, ..Event::new(Kind::Identity, capture.captured_at, did, did.to_owned()) });
-    engine.profiles.set(did, Some(capture.account.clone()));
+    let details = Some(serde_json::json!({ "handle": case.account.handle }).to_string());
+    events.insert(0, Event { details, ..Event::new(Kind::Identity, case.captured_at, did, did.to_owned()) });
+    engine.profiles.set(did, Some(case.account.clone()));
     run(engine, &events)
 }
 

@@ -57,7 +57,7 @@ pub(super) fn write(
         .collect();
     let may_be_stored = |row: &SubjectRow, content: &Content| row.stored_cid_key.is_some() || content.profile.is_some();
 
-    store_records(db, &fetched, may_be_stored)?;
+    store_records(db, fetched.iter().map(|&(row, content)| (content, may_be_stored(row, content))).collect())?;
     store_posts(db, &fetched)?;
     store_profiles(db, &fetched)?;
     let is_from_firehose = |content: &&Content| matches!(content.origin, Origin::Remembered | Origin::Sample);
@@ -99,13 +99,10 @@ pub(super) fn write(
     Ok(())
 }
 
-pub(super) fn store_records(
-    db: &Connection,
-    fetched: &[(&SubjectRow, &Content)],
-    may_be_stored: impl Fn(&SubjectRow, &Content) -> bool,
-) -> Result<()> {
-    let doubtful = fetched.iter().filter(|(row, content)| may_be_stored(row, content));
-    let keys: Vec<i64> = doubtful.filter_map(|(_, content)| Some(content.record.as_ref()?.version_key)).collect();
+/// Each content comes with whether its record may be stored already.
+pub(super) fn store_records(db: &Connection, fetched: Vec<(&Content, bool)>) -> Result<()> {
+    let doubtful = fetched.iter().filter(|(_, may_be_stored)| *may_be_stored);
+    let keys: Vec<i64> = doubtful.filter_map(|(content, _)| Some(content.record.as_ref()?.version_key)).collect();
     let mut known = HashSet::<i64>::new();
     if !keys.is_empty() {
         known.extend(column::<i64>(
@@ -114,7 +111,7 @@ pub(super) fn store_records(
             [],
         )?);
     }
-    let records = fetched.iter().filter_map(|(_, content)| Some((content.record.as_ref()?, content.fetched_at)));
+    let records = fetched.iter().filter_map(|(content, _)| Some((content.record.as_ref()?, content.fetched_at)));
     let new: Vec<(&RecordRow, Time)> = records.filter(|(record, _)| known.insert(record.version_key)).collect();
     Append::new(&new)
         .column("uri", |(record, _)| record.uri.as_str())

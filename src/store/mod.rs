@@ -10,6 +10,7 @@ mod content_rows;
 pub mod cursors;
 mod database;
 pub mod deletions;
+pub mod evidence;
 pub mod labelers;
 pub mod labels;
 mod legacy;

@@ -2,8 +2,8 @@
 //! deletions are noted with the cursor and worked off now and then.
 
 use super::append::Append;
-use super::deletions;
 use super::sql::{column, has_rows, texts};
+use super::{deletions, evidence};
 use crate::atproto::datetime::Time;
 use anyhow::Result;
 use duckdb::Connection;
@@ -18,7 +18,7 @@ pub fn note_deleted(db: &Connection, subjects: &[String]) -> Result<()> {
     Append::new(subjects).column("subject", String::as_str).column("noticed_at", |_| now).to(db, "sample_removals")
 }
 
-/// Says whether it erased any. A post that was labeled, or that Ozone dealt with, stays.
+/// Says whether it erased any. Evidence stays.
 pub fn erase_deleted(db: &Connection) -> Result<bool> {
     if !has_rows(db, "sample_removals")? {
         return Ok(false);
@@ -30,14 +30,8 @@ pub fn erase_deleted(db: &Connection) -> Result<bool> {
     };
     let mut uris: Vec<String> = column(db, &format!("{} UNION {}", by("uri"), by("did")), [])?;
     db.execute_batch("DELETE FROM sample_removals")?;
-    if !uris.is_empty() {
-        let deleted = texts(&uris);
-        let sql = format!(
-            "FROM {deleted} EXCEPT SELECT uri FROM labels WHERE sig_status <> 'invalid' AND uri IN {deleted}
-             EXCEPT SELECT subject FROM ozone_events WHERE subject IN {deleted}"
-        );
-        uris = column(db, &sql, [])?;
-    }
+    let kept = evidence::among(db, &uris)?;
+    uris.retain(|uri| !kept.contains(uri));
     if !uris.is_empty() {
         db.execute_batch(&format!("DELETE FROM hydration WHERE subject IN {}", texts(&uris)))?;
         deletions::erase_content(db, &uris, false)?;

@@ -174,6 +174,9 @@ pub fn enqueue<'a>(db: &Connection, wishes: impl Iterator<Item = Wish<'a>>, fetc
         is_needed[position] = needs_queueing(&old, row, *at, fetched_since);
         if is_needed[position] {
             (row.stored_cid_key, row.attempted_at) = (old.stored_cid_key, old.attempted_at);
+            if row.place.priority == Priority::Requested {
+                row.labeled_cid_key = old.labeled_cid_key;
+            }
             // The wait before a retry grows with the attempts, so only a run of failures carries over.
             row.place.attempts = if old.state == "failed" { old.place.attempts } else { 0 };
             outdated.push(old.place.id);

@@ -3,13 +3,12 @@
 use super::blob_queue::BlobPolicy;
 use super::content::{self, Content};
 use super::deletions::Erasures;
-use super::key_of;
 use super::queue::{self, Place, Priority, Queue, Queued};
-use super::sql::{column, texts};
 use super::subjects::{self, SubjectRow, Target};
+use super::{accounts, evidence, key_of};
 use anyhow::Result;
 use duckdb::Connection;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 /// `items` are subjects with their content; the last of a subject counts. Returns how many were not stored before.
 pub fn store(
@@ -29,22 +28,17 @@ pub fn store(
         subjects::find_by_key(db, &positions)?.into_iter().map(|row| (positions[&row.subject_key], row)).collect();
     let version = |index: usize| items[index].1.cid().map(key_of);
 
-    // A label's evidence is not replaced by a later edit, and a fetch for another version still runs.
+    // Evidence is not replaced by a later edit, and a fetch for another version still runs.
     let differs = |index: usize, key: Option<i64>| key.is_some() && key != version(index);
     let edited: Vec<&String> = old
         .iter()
         .filter(|(index, row)| differs(**index, row.stored_cid_key))
         .map(|(index, _)| &items[*index].0)
         .collect();
-    let labeled: HashSet<String> = match edited.is_empty() {
-        true => HashSet::default(),
-        false => column(db, &format!("SELECT DISTINCT uri FROM labels WHERE uri IN {}", texts(edited)), [])?
-            .into_iter()
-            .collect(),
-    };
+    let evidence = evidence::among(db, &edited)?;
     let is_kept = |index: usize| {
         old.get(&index).is_some_and(|row| {
-            labeled.contains(&items[index].0) || (row.place.host.is_some() && differs(index, row.labeled_cid_key))
+            evidence.contains(&items[index].0) || (row.place.host.is_some() && differs(index, row.labeled_cid_key))
         })
     };
 
@@ -64,16 +58,19 @@ pub fn store(
     let rows: Vec<SubjectRow> = indexes.iter().map(row_for).collect();
     let (kept, stored): (Vec<_>, Vec<_>) = indexes.iter().copied().zip(&rows).partition(|(index, _)| is_kept(*index));
     // Where nothing is stored yet, the fetch that is due stores the record, and does not look for it first.
-    content::store_records(
-        db,
-        &kept
-            .iter()
-            .filter(|(_, row)| row.stored_cid_key.is_some())
-            .map(|&(index, row)| (row, &items[index].1))
-            .collect::<Vec<_>>(),
-        |_, _| true,
-    )?;
+    let later_versions = kept.iter().filter(|(_, row)| row.stored_cid_key.is_some());
+    content::store_records(db, later_versions.map(|&(index, _)| (&items[index].1, true)).collect())?;
     queue::take(db, Queue::Subjects, stored.iter().filter_map(|(index, _)| Some(old.get(index)?.place.id)))?;
     content::write(db, stored.iter().map(|&(index, row)| (row, Some(&items[index].1))).collect(), policy, queued)?;
     Ok(stored.iter().filter(|(index, row)| row.stored_cid_key != version(*index)).count())
+}
+
+/// For an account whose stored profile is evidence. That stays, but a new opt-out counts.
+pub fn store_later_profile(db: &Connection, content: &Content) -> Result<()> {
+    if Erasures::of(db, [content.did.as_str()])?.cover(&content.did) {
+        return Ok(());
+    }
+    content::store_records(db, vec![(content, true)])?;
+    let hides_from_logged_out = content.hides_from_logged_out;
+    accounts::learn(db, [accounts::News { did: &content.did, status: None, hides_from_logged_out }])
 }

@@ -10,7 +10,7 @@ from support.duck import eventually, quote
 from support.media import cid_of, files_in, picture_post, sha256, video_post
 from support.pictures import png
 from support.repos import add_records
-from support.simnet import POST, facet, put
+from support.simnet import POST, facet, put, self_labels
 
 BLOCK = "app.bsky.graph.block"
 
@@ -170,6 +170,25 @@ def test_an_edit_replaces_a_post_unless_it_was_labeled(db, net, labeler):
         assert db.column("SELECT text FROM posts ORDER BY uri") == ["labeled", "plain, then edited", "deleted since"]
         assert db.rows("SELECT text, content_matches FROM labeled_posts") == [("labeled", True)]
         assert db.count("records") == 5
+
+
+@pytest.mark.parametrize("labeled", ["{}", "at://{}", "at://{}/app.bsky.actor.profile/self", "did:plc:another"])
+def test_an_edit_replaces_a_profile_unless_it_was_labeled(db, net, labeler, labeled):
+    did = net.account()
+    net.profile(did, description="first")
+    backfill(db, did)
+    labeler.label(labeled.format(did))
+    db.capture(labeler)
+    net.profile(did, description="second", labels=self_labels("!no-unauthenticated"))
+    picture_post(net, png(1), did)
+
+    for _ in range(2):
+        backfill(db, did)
+        assert db.column("SELECT description FROM profiles") == ["first" if "{}" in labeled else "second"]
+        versions = "SELECT value ->> 'description' FROM records WHERE uri LIKE '%/self' ORDER BY 1"
+        assert db.column(versions) == ["first", "second"]
+        assert db.column(f"SELECT hides_from_logged_out FROM accounts WHERE did = '{did}'") == [True]
+        assert db.count("blobs WHERE phash NOTNULL") == 1
 
 
 def test_a_backfilled_post_needs_no_fetch_for_its_label(db, net, labeler):

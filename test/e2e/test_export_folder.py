@@ -167,3 +167,15 @@ def test_s3_gets_the_same_files(shell, bucket, tmp_path):
     assert bucket.objects() == {f"sets/one/{name}": data for name, data in contents(tmp_path / "dataset").items()}
     assert result["posts", "test"]["path"] == f"{url}/posts/test.parquet"
     assert "overwrite" in rows.db.error(f"CALL skywatch_export('{url}')")
+
+
+def test_an_upload_that_fails_leaves_no_parts_on_s3(shell, bucket):
+    rows = Rows(shell(AWS_ENDPOINT_URL=bucket.server.url))
+    rows.post("large", "spam")
+    rows.store()
+    rows.db.sql("UPDATE posts SET text = (SELECT string_agg(sha256(n::VARCHAR), '') FROM range(400000) AS numbers(n))")
+    bucket.server.refusals["PUT", "partNumber=2"] = ("403 Forbidden", b"")
+
+    assert "partNumber=2" in rows.db.error(f"CALL skywatch_export('s3://{bucket.name}/set')")
+
+    assert (bucket.unfinished(), bucket.objects()) == ([], {})

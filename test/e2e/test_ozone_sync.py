@@ -158,6 +158,19 @@ def test_a_moderator_goes_through_their_pds_and_outlasts_a_token(shell, net, ozo
     assert not any(secret in output for secret in {settings["BSKY_PASSWORD"], *(one["token"] for one in asked)})
 
 
+@pytest.mark.parametrize("is_allowed", [True, False])
+def test_a_login_at_an_entryway_goes_through_the_pds_that_it_names_if_the_guard_allows(shell, net, ozone, is_allowed):
+    settings, own_pds = ozone.login_settings(), net.add_pds()
+    net.set_account(settings["BSKY_HANDLE"], pds=own_pds)
+    db = shell(**settings, SKYWATCH_ALLOW_PRIVATE_HOSTS=str(is_allowed))
+    comment(ozone)
+
+    assert sync(db)["stored"] == 1
+
+    assert {one["service"] for one in net.requests("queryEvents")} == {own_pds if is_allowed else net.pds}
+    assert {one["service"] for one in net.requests("Session")} == {net.pds}
+
+
 def test_a_wrong_admin_password_is_tried_once_and_shown_nowhere(shell, net, ozone):
     password = "synthetic-wrong-password"
     header = base64.b64encode(f"admin:{password}".encode()).decode()

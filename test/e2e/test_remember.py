@@ -59,6 +59,18 @@ def test_a_label_gets_its_very_version_with_no_request(db, shell, net, labeler, 
     assert (db.column("SELECT state FROM hydration"), asked_about(net, author)) == (["ok"] * 3, [])
 
 
+def test_a_request_for_a_labeled_post_gets_the_labeled_version(db, net, labeler, firehose, author):
+    post = net.post(author, "as labeled", "edited")
+    labeler.label(post)
+    net.post(author, "made harmless", "edited")
+    watch(db, firehose, START, HOUR)
+    db.capture(labeler, "hydrate := false")
+
+    hydrate(db, post)
+
+    assert db.rows(LABELED) == [("as labeled", "remembered", True)]
+
+
 def test_a_label_with_no_version_gets_the_latest_and_one_with_an_unseen_version_is_fetched(
     db, net, labeler, firehose, author
 ):

@@ -326,10 +326,10 @@ def test_it_goes_to_s3_and_takes_an_endless_period(shell, bucket):
     db = shell(AWS_ENDPOINT_URL=bucket.server.url)
     db.sql("CALL skywatch_init()")
     insert(db, "labels", [label(1)])
-    call = f"CALL skywatch_report('s3://{bucket.name}/report.html', since := '-infinity', until := 'infinity')"
+    call = f"CALL skywatch_report('s3://{bucket.name}/été~1.html', since := '-infinity', until := 'infinity')"
 
     [row] = db.sql(call)
 
-    page = bucket.objects()["report.html"]
+    page = bucket.objects()["été~1.html"]
     assert (row["labels"], row["bytes"], page.rstrip()[-7:]) == (1, len(page), b"</html>")
     assert "overwrite" in db.error(call)

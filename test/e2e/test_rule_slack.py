@@ -1,6 +1,7 @@
 """What a webhook is told of the actions that live rules have sent."""
 
 import json
+from itertools import pairwise
 
 import pytest
 
@@ -45,6 +46,46 @@ def test_a_burst_of_actions_shares_messages(as_admin, net, firehose, webhook, au
     assert sum(int(text.split()[1]) if text.startswith("And ") else 1 for text in webhook.texts()) == 60
     assert len(webhook.messages()) < 60
     assert max(len(message["blocks"]) for message in webhook.messages()) <= 50
+
+
+def test_a_trickle_of_actions_is_told_a_second_apart(as_admin, net, firehose, webhook, author):
+    db = as_admin(SKYWATCH_SLACK_WEBHOOK=webhook.url)
+    add_live_rule(db, "label", "spam")
+    start(db, firehose, START)
+
+    for count in range(1, 6):
+        net.post(author, "label")
+        settled(db, count)
+
+    eventually(lambda: len(webhook.texts()) == 5)
+    times = [request["at"] for request in net.requests(service=webhook.service)]
+    assert min(later - earlier for earlier, later in pairwise(times)) >= 1
+
+
+def test_notices_wait_for_a_webhook_that_limits_requests(as_admin, net, firehose, webhook, author):
+    db = as_admin(SKYWATCH_SLACK_WEBHOOK=webhook.url)
+    add_live_rule(db, "label", "spam")
+    net.fault(webhook.service, status=429, headers={"retry-after": "2"}, times=1)
+    net.post(author, "label first")
+    start(db, firehose, START)
+    eventually(lambda: net.requests(service=webhook.service))
+
+    net.post(author, "label second")
+
+    eventually(lambda: [text.split()[-1] for text in webhook.texts()] == ["first", "second"])
+    refused, accepted, *_ = net.requests(service=webhook.service)
+    assert accepted["at"] - refused["at"] >= 1.9
+
+
+def test_the_text_of_a_forgotten_account_is_not_quoted(as_admin, net, firehose, webhook, author):
+    db = as_admin(SKYWATCH_SLACK_WEBHOOK=webhook.url)
+    add_live_rule(db, "label", "spam")
+    db.sql(f"CALL skywatch_forget('{author}')")
+    post = net.post(author, "label")
+
+    watch(db, firehose, START)
+
+    assert webhook.texts() == [f"Rule label: label spam on {post['uri']}"]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.duck import eventually, quote
+from support.duck import IDLE, eventually, quote
 from support.media import files_in, hydrate, picture_post
 from support.pictures import png
 from support.simnet import POST, facet, put
@@ -126,6 +126,22 @@ def test_an_edit_does_not_replace_what_was_labeled(db, net, labeler, firehose, a
 
     assert db.rows("SELECT text, content_matches FROM labeled_posts") == [("as labeled", True)]
     assert db.column("SELECT value ->> 'text' FROM records ORDER BY 1") == ["as labeled", "made harmless"]
+
+
+def test_an_event_in_ozone_makes_a_post_evidence_and_a_forged_label_does_not(as_admin, net, ozone, firehose, author):
+    db = as_admin()
+    ozone.emit(net.post(author, "as reviewed", "a"), "modEventAcknowledge")
+    ozone.labeler.label(net.post(author, "forged", "b"), signature="forged")
+    watch(db, firehose, START, ALL)
+    db.capture(ozone.labeler)
+    db.sql(f"CALL skywatch_ozone_sync({IDLE})")
+    assert db.column("SELECT sig_status FROM labels") == ["invalid"]
+    for rkey in "ab":
+        net.post(author, "edited", rkey)
+
+    watch(db, firehose, ALL)
+
+    assert db.column("SELECT text FROM posts ORDER BY uri") == ["as reviewed", "edited"]
 
 
 def test_a_post_that_was_stored_on_request_is_not_the_samples_to_erase(db, net, firehose, author):

@@ -191,3 +191,36 @@ def test_a_separate_setting_keeps_taken_down_media_while_it_is_on(db, net, label
         db.sql(f"SET skywatch_store_takedown_blobs = {setting}")
         db.capture(labeler)
         assert kept() == with_path(db) == expected
+
+
+def test_a_removal_stays_owed_while_its_folder_is_out_of_reach(shell, db, net, labeler, tmp_path, kept):
+    post, cid = picture_post(net, png(1))
+    hydrate(db, post)
+    db.close()
+    (tmp_path / "data/blobs").rename(tmp_path / "unmounted")
+    labeler.label(post, "!takedown")
+    db = shell()
+
+    db.capture(labeler)
+    assert with_path(db) == {cid}
+    assert "its folder cannot be found" in db.status()["message"]
+
+    (tmp_path / "unmounted").rename(tmp_path / "data/blobs")
+    db.capture(labeler)
+    assert (with_path(db), kept()) == (set(), set())
+
+
+def test_a_removal_stays_owed_while_the_store_lacks_its_bucket(shell, net, labeler, bucket):
+    db = shell(**bucket.settings)
+    post, cid = picture_post(net, png(1))
+    hydrate(db, post)
+    bucket.server.refusals["DELETE", cid] = ("404 Not Found", b"<Error><Code>NoSuchBucket</Code></Error>")
+    labeler.label(post, "!takedown")
+
+    db.capture(labeler)
+    assert with_path(db) == {cid}
+    assert "NoSuchBucket" in db.status()["message"]
+
+    bucket.accept(cid)
+    db.capture(labeler)
+    assert (with_path(db), bucket.objects()) == (set(), {})

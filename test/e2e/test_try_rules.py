@@ -1,4 +1,4 @@
-"""skywatch_try_rules and skywatch_save_capture."""
+"""skywatch_try_rules and skywatch_save_case."""
 
 import json
 import os
@@ -26,7 +26,7 @@ def found(db, source, *arguments):
     return [(row["rule"], row["text"]) for row in rows]
 
 
-def capture_of(*texts, **meta):
+def case_of(*texts, **meta):
     posts = [{"uri": f"at://{DID}/{POST}/{number}", "value": {"text": text}} for number, text in enumerate(texts)]
     return {"accountMeta": {"Identity": {"DID": DID}, **meta}, "postRecords": posts}
 
@@ -76,13 +76,13 @@ def test_an_account_gives_an_identity_event_and_its_latest_posts_from_the_oldest
 
 
 @pytest.mark.both_versions
-def test_a_saved_capture_gives_the_same_findings_with_no_request(db, net, author, tmp_path):
+def test_a_saved_case_gives_the_same_findings_with_no_request(db, net, author, tmp_path):
     posts = [net.post(author, text, langs=["en"]) for text in ("hello", "free 'coins' 🦋")]
     traits = "account.handle = 'seller.test' AND account.display_name = 'Séller' AND account.followers = 7"
     add_rule(db, "all", f"{traits} AND account.labels = ['rude'] AND account.age = INTERVAL 1 DAY AND langs = ['en']")
     live = db.sql(trial(author))
 
-    saved = db.sql("CALL skywatch_save_capture('seller.test', path := 'cases/seller.json')")
+    saved = db.sql("CALL skywatch_save_case('seller.test', path := 'cases/seller.json')")
     net.clear_requests()
 
     assert [(row["did"], row["posts"]) for row in saved] == [(author, 2)]
@@ -95,15 +95,15 @@ def test_a_saved_capture_gives_the_same_findings_with_no_request(db, net, author
 
 
 def test_saving_replaces_a_file_only_when_told_to(db, author, tmp_path):
-    path, save = tmp_path / "seller.json", f"CALL skywatch_save_capture('{author}', path := 'seller.json'"
+    path, save = tmp_path / "seller.json", f"CALL skywatch_save_case('{author}', path := 'seller.json'"
     path.write_text("mine")
 
     assert "overwrite" in db.error(f"{save})")
     assert path.read_text() == "mine"
     db.sql(f"{save}, overwrite := true)")
     assert json.loads(path.read_text())["accountMeta"]["Identity"]["DID"] == author
-    assert "path :=" in db.error(f"CALL skywatch_save_capture('{author}')")
-    assert "nobody.test" in db.error("CALL skywatch_save_capture('nobody.test', path := 'nobody.json')")
+    assert "path :=" in db.error(f"CALL skywatch_save_case('{author}')")
+    assert "nobody.test" in db.error("CALL skywatch_save_case('nobody.test', path := 'nobody.json')")
     assert not (tmp_path / "nobody.json").exists()
 
 
@@ -122,11 +122,11 @@ def test_a_capture_that_automod_wrote(db, net):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_capture_written_by_hand(db, tmp_path, encoding):
-    capture = capture_of("café", "tea", AccountFlags=["watched"], CreatedAt="0001-01-01T00:00:00Z")
-    capture["accountMeta"] |= {"FollowersCount": 3.0, "PostsCount": "2"}
+def test_a_case_written_by_hand(db, tmp_path, encoding):
+    case = case_of("café", "tea", AccountFlags=["watched"], CreatedAt="0001-01-01T00:00:00Z")
+    case["accountMeta"] |= {"FollowersCount": 3.0, "PostsCount": "2"}
     # The name is a well-formed handle too.
-    (tmp_path / "my.case").write_text(json.dumps(capture, ensure_ascii=False), encoding)
+    (tmp_path / "my.case").write_text(json.dumps(case, ensure_ascii=False), encoding)
     counts = "account.followers = 3 AND account.posts = 2 AND account.follows IS NULL"
     add_rule(db, "cafe", f"text = 'café' AND account.flags = ['watched'] AND account.age IS NULL AND {counts}")
 
@@ -134,7 +134,7 @@ def test_a_capture_written_by_hand(db, tmp_path, encoding):
 
 
 def test_a_rule_that_fails_is_listed_and_the_others_run(db, tmp_path):
-    (tmp_path / "case.json").write_text(json.dumps(capture_of("1", "no number")))
+    (tmp_path / "case.json").write_text(json.dumps(case_of("1", "no number")))
     add_rule(db, "number", "text::INTEGER = 1")
     add_rule(db, "broken", "true")
     db.sql("UPDATE rules SET condition = 'true true true' WHERE name = 'broken'")
@@ -153,14 +153,14 @@ def test_errors_name_their_cause(db, author, tmp_path):
         return db.error(trial("case.json"))
 
     db.sql("CALL skywatch_init()")
-    assert "no rules to try" in error_of(capture_of("x"))
+    assert "no rules to try" in error_of(case_of("x"))
     add_rule(db, "any", "true")
 
     assert "accountMeta.Identity.DID" in error_of({"bad-words": []})
-    assert "no list postRecords" in error_of(capture_of() | {"postRecords": {}})
-    assert "PostsCount is not a whole number" in error_of(capture_of(PostsCount="many"))
-    assert "no uri or value" in error_of(capture_of() | {"postRecords": [{"value": {}}]})
-    assert "not a record's AT URI" in error_of(capture_of() | {"postRecords": [{"uri": "one", "value": {}}]})
+    assert "no list postRecords" in error_of(case_of() | {"postRecords": {}})
+    assert "PostsCount is not a whole number" in error_of(case_of(PostsCount="many"))
+    assert "no uri or value" in error_of(case_of() | {"postRecords": [{"value": {}}]})
+    assert "not a record's AT URI" in error_of(case_of() | {"postRecords": [{"uri": "one", "value": {}}]})
     (tmp_path / "case.json").write_text("{")
     assert "is not JSON" in db.error(trial("case.json"))
     assert "cannot read" in db.error(trial("absent.json"))
@@ -172,9 +172,9 @@ def test_errors_name_their_cause(db, author, tmp_path):
 
 @pytest.mark.both_versions
 def test_no_file_is_touched_once_external_access_is_off(db, author, tmp_path):
-    (tmp_path / "case.json").write_text(json.dumps(capture_of("x")))
+    (tmp_path / "case.json").write_text(json.dumps(case_of("x")))
     add_rule(db, "any", "true")
     db.sql("SET enable_external_access = false")
 
     assert "enable_external_access" in db.error(trial("case.json"))
-    assert "enable_external_access" in db.error(f"CALL skywatch_save_capture('{author}', path := 'new.json')")
+    assert "enable_external_access" in db.error(f"CALL skywatch_save_case('{author}', path := 'new.json')")

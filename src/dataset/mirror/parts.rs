@@ -69,14 +69,10 @@ impl Table {
     /// A day that has lost its last row gets an empty file, since a reader may have listed the old one.
     fn parts(&self, db: &Connection, writer: &str, manifest: &Manifest) -> Result<Vec<Part>> {
         let (name, version) = (self.name, self.version.unwrap_or(self.name));
-        let day = self.time.map_or(literal(NO_DAY), day_of);
-        let sql = format!(
-            "SELECT ({day})::VARCHAR, count(*), sum(hash({version}))::VARCHAR FROM {name} GROUP BY {day} ORDER BY 1"
-        );
-        let sql = if self.time.is_some() {
-            sql
-        } else {
-            format!("SELECT '', count(*), coalesce(sum(hash({version})), 0)::VARCHAR FROM {name}")
+        let digest = format!("count(*), coalesce(sum(hash({version})), 0)::VARCHAR FROM {name}");
+        let sql = match self.time.map(day_of) {
+            Some(day) => format!("SELECT ({day})::VARCHAR, {digest} GROUP BY {day}"),
+            None => format!("SELECT '', {digest}"),
         };
         let mut days: BTreeMap<String, (i64, String)> =
             rows(db, &sql, [], |row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))?.into_iter().collect();

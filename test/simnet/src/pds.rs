@@ -87,7 +87,8 @@ fn new_session(world: &mut World, did: &str) -> Response {
     world.access_tokens.insert(access.clone(), true);
     world.refresh_tokens.push(refresh.clone());
     world.token_owners.extend([(access.clone(), did.to_owned()), (refresh.clone(), did.to_owned())]);
-    ok(json!({ "accessJwt": access, "refreshJwt": refresh, "did": did, "handle": world.accounts[did].handle }))
+    let (handle, document) = (&world.accounts[did].handle, crate::plc::document(world, did));
+    ok(json!({ "accessJwt": access, "refreshJwt": refresh, "did": did, "handle": handle, "didDoc": document }))
 }
 
 fn create_session(world: &mut World, call: &Call) -> Response {

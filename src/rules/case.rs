@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 use std::path::Path;
 
-pub struct Capture {
+pub struct Case {
     pub captured_at: Time,
     pub did: Did,
     pub account: Profile,
@@ -23,7 +23,7 @@ pub struct Capture {
     keys: Map<String, Value>,
 }
 
-impl Capture {
+impl Case {
     pub async fn fetch(net: &Net, actor: &Actor, most_posts: usize) -> Result<Self> {
         let did = net.did_of_actor(actor, Urgency::Now).await?;
         let document = net.resolve(&did, Urgency::Now).await?;
@@ -62,24 +62,24 @@ impl Capture {
     /// Posts are not checked against their CIDs: people edit these files to make test cases.
     pub fn read(path: &Path) -> Result<Self> {
         let file = read_json(path)?;
-        let (meta, no_capture) = (&file["accountMeta"], || format!("{} is not an automod capture", path.display()));
+        let (meta, no_case) = (&file["accountMeta"], || format!("{} is not a case file", path.display()));
         let text = |value: &Value| value.as_str().map(str::to_owned);
         let (texts, time) = (
             |name: &str| items(&meta[name]).filter_map(text).collect(),
             |value: &Value| Time::parse(value.as_str()?).ok(),
         );
         let did =
-            meta["Identity"]["DID"].as_str().context("it has no accountMeta.Identity.DID").with_context(no_capture)?;
+            meta["Identity"]["DID"].as_str().context("it has no accountMeta.Identity.DID").with_context(no_case)?;
         let count = |name: &str| -> Result<Option<i64>> {
             let given = &meta[name];
             let number = given.as_f64().or_else(|| given.as_str()?.trim().parse().ok());
             let whole = number.filter(|number| number.fract() == 0.0).map(|number| number as i64);
-            ensure!(whole.is_some() || given.is_null(), "{}: its {name} is not a whole number", no_capture());
+            ensure!(whole.is_some() || given.is_null(), "{}: its {name} is not a whole number", no_case());
             Ok(whole)
         };
         // Go writes an empty list as null.
         let has_posts = file.get("postRecords").is_some_and(|posts| posts.is_array() || posts.is_null());
-        ensure!(has_posts, "{}: it has no list postRecords", no_capture());
+        ensure!(has_posts, "{}: it has no list postRecords", no_case());
         let post = |listed: &Value| -> Result<(String, Record)> {
             let uri = text(&listed["uri"])
                 .filter(|_| listed["value"].is_object())
@@ -94,7 +94,7 @@ impl Capture {
         };
         Ok(Self {
             captured_at: time(&file["capturedAt"]).unwrap_or_else(Time::now),
-            did: Did::parse(did).with_context(no_capture)?,
+            did: Did::parse(did).with_context(no_case)?,
             account: Profile {
                 handle: text(&meta["Identity"]["Handle"]).filter(|handle| handle != "handle.invalid"),
                 display_name: text(&meta["Profile"]["DisplayName"]),
@@ -109,7 +109,7 @@ impl Capture {
                 flags: texts("AccountFlags"),
                 takendown: meta["Takendown"] == true,
             },
-            posts: items(&file["postRecords"]).map(post).collect::<Result<_>>().with_context(no_capture)?,
+            posts: items(&file["postRecords"]).map(post).collect::<Result<_>>().with_context(no_case)?,
             services: Map::new(),
             keys: Map::new(),
         })
