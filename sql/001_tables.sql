@@ -219,6 +219,9 @@ CREATE TABLE takedowns (
     fingerprint BIGINT
 );
 
+-- The blobs of taken-down records that were then erased. The same bytes stay withheld wherever else they appear.
+CREATE TABLE erased_takedown_blobs (blob_key BIGINT NOT NULL, owner VARCHAR NOT NULL, did VARCHAR NOT NULL);
+
 CREATE TABLE labelers (
     did VARCHAR NOT NULL,
     handle VARCHAR,

@@ -2,6 +2,7 @@
 
 use super::forget::remove_blobs;
 use crate::atproto::subject::{PROFILE, Subject, profile_uri};
+use crate::atproto::syntax::Did;
 use crate::config::MediaSettings;
 use crate::job::Context;
 use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Net, ShownPost, Urgency};
@@ -48,7 +49,8 @@ pub async fn run(context: &Arc<Context>, media: &MediaSettings, erase: bool) -> 
         let Some((end, _)) = page.last() else { break };
         after = *end;
         let page: Vec<String> = page.into_iter().map(|(_, subject)| subject).collect();
-        let Some(found) = job.stop.run_until_cancelled(ask_sources(&context.net, &page)).await else { break };
+        let ask = async { settle_opt_outs(context, ask_sources(&context.net, &page).await).await };
+        let Some(found) = job.stop.run_until_cancelled(ask).await.transpose()? else { break };
         job.subjects_fetched.fetch_add(found.len() as u64, Relaxed);
         for state in store.write(Turn::InOrder, 0, move |db| note(db, &found, erase)).await? {
             *counts.entry(state).or_default() += 1;
@@ -89,7 +91,7 @@ async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
     };
     let is_account = (collection, rkey) == (PROFILE, "self");
     let answer = match shown {
-        Some(post) => Ok(post.hides_from_logged_out),
+        Some(post) => Ok(post.shows_opt_out.then_some(true)),
         // A directory that does not know the DID may be the wrong one, which is no reason to erase anything.
         None if matches!(net.pds_of(&did, Urgency::Backlog).await, Err(Fault::NotFound(_))) => return found,
         None => match net.record(&did, collection, rkey, Urgency::Backlog).await {
@@ -112,6 +114,27 @@ async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
         Err(_) => (Finding::Unknown, None),
     };
     found
+}
+
+/// Only its profile can tell that an account has taken its opt-out back.
+async fn settle_opt_outs(context: &Context, mut found: Vec<Found>) -> Result<Vec<Found>> {
+    let unsettled = found.iter().filter(|found| found.hides_from_logged_out.is_none());
+    let dids: Vec<String> = unsettled.filter_map(|found| found.active.clone()).collect();
+    let opted_out = context.store.read(move |db| accounts::opted_out(db, &dids)).await?;
+    let ask = async |did: String| {
+        let hides = match context.net.record(&Did::parse(&did).ok()?, PROFILE, "self", Urgency::Backlog).await {
+            Err(Fault::NotFound(_)) => false,
+            profile => profile.ok()?.hides_from_logged_out(),
+        };
+        Some((did, hides))
+    };
+    let answers: Vec<_> = stream::iter(opted_out).map(ask).buffer_unordered(REQUESTS_AT_ONCE).collect().await;
+    let answers: HashMap<String, bool> = answers.into_iter().flatten().collect();
+    for found in &mut found {
+        let answer = found.active.as_ref().and_then(|did| answers.get(did));
+        found.hides_from_logged_out = answer.copied().or(found.hides_from_logged_out);
+    }
+    Ok(found)
 }
 
 /// Returns each subject's state.

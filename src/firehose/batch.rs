@@ -10,6 +10,7 @@ use crate::cpu::compute;
 use crate::locks::lock;
 use crate::net::Urgency;
 use crate::rules;
+use crate::store::accounts::HandleCheck;
 use crate::store::blob_queue::BlobPolicy;
 use crate::store::content::{Content, Origin};
 use crate::store::queue::{Priority, Queued};
@@ -43,9 +44,6 @@ struct Effects {
     news: Vec<(Did, Option<String>, Option<bool>)>,
     claimed_handles: HashMap<Did, Option<Handle>>,
 }
-
-/// An account's handle, and whether it is verified.
-type Handled = (Did, Option<Handle>, Option<bool>);
 
 fn size_of(event: &RepoEvent) -> usize {
     let Change::Commit(ops) = &event.change else { return 0 };
@@ -164,7 +162,7 @@ impl Watch {
     }
 
     /// For the stored profiles among them. An event only says to look again; its own claim stands if that fails.
-    async fn check_handles(&self, claims: &HashMap<Did, Option<Handle>>) -> Result<Vec<Handled>> {
+    async fn check_handles(&self, claims: &HashMap<Did, Option<Handle>>) -> Result<Vec<HandleCheck>> {
         if claims.is_empty() {
             return Ok(Vec::new());
         }
@@ -175,6 +173,9 @@ impl Watch {
         };
         let (stored, net) = (self.context.store.read(with_profiles).await?, &self.context.net);
         let deadline = Instant::now() + HANDLE_PATIENCE;
+        let as_claimed = |did: &Did, claimed: &Option<Handle>| {
+            claimed.is_some().then(|| HandleCheck { did: did.clone(), handle: claimed.clone(), verified: None })
+        };
         let check = async |did: &Did, claimed: &Option<Handle>| match timeout_at(
             deadline,
             net.resolve(did, Urgency::Now),
@@ -183,21 +184,25 @@ impl Watch {
         {
             Ok(Ok(document)) => {
                 let verified = timeout_at(deadline, net.is_handle_verified(did, &document, Urgency::Now)).await;
-                Some((did.clone(), document.handle.clone(), verified.ok().flatten()))
+                Some(HandleCheck {
+                    did: did.clone(),
+                    handle: document.handle.clone(),
+                    verified: verified.ok().flatten(),
+                })
             }
-            _ => claimed.clone().map(|handle| (did.clone(), Some(handle), None)),
+            _ => as_claimed(did, claimed),
         };
-        let (mut checks, mut unchecked) = (Vec::new(), Vec::<Handled>::new());
+        let (mut checks, mut unchecked) = (Vec::new(), Vec::new());
         for (did, claimed) in claims.iter().filter(|(did, _)| stored.iter().any(|stored| stored == did.as_str())) {
             checks.push(check(did, claimed));
-            unchecked.extend(claimed.clone().map(|handle| (did.clone(), Some(handle), None)));
+            unchecked.extend(as_claimed(did, claimed));
         }
         let checked = self.context.job.with_grace(HANDLE_PATIENCE_AT_A_STOP, join_all(checks)).await;
         Ok(checked.map_or(unchecked, |checked| checked.into_iter().flatten().collect()))
     }
 
     /// Returns how many posts it stored.
-    fn apply(&self, db: &Connection, effects: &Effects, handles: &[Handled], queued: &mut Queued) -> Result<usize> {
+    fn apply(&self, db: &Connection, effects: &Effects, handles: &[HandleCheck], queued: &mut Queued) -> Result<usize> {
         if let Some(span) = self.plan.remember.filter(|_| !effects.remembered.is_empty()) {
             remembered::append(db, &effects.remembered, span)?;
             if remembered::trim(db, self.plan.remember_bytes)? {
@@ -220,9 +225,7 @@ impl Watch {
                 }),
             )?;
         }
-        for (did, handle, verified) in handles {
-            accounts::set_handle(db, did.as_str(), handle.as_ref().map(Handle::as_str), *verified)?;
-        }
+        accounts::set_handles(db, handles)?;
         Ok(stored)
     }
 }

@@ -12,7 +12,7 @@ use crate::media::storage::Storage;
 use crate::media::{MAX_IMAGE_BYTES, NOT_AN_IMAGE, hash_image, looks_like_image};
 use crate::net::{Download, Fault, Urgency};
 use crate::store::blob_queue::{BlobOutcome, Briefed};
-use crate::store::blobs::{BlobState, Facts};
+use crate::store::blobs::{self, BlobState, Facts};
 use hashlink::LruCache;
 use sha2::{Digest, Sha256};
 use std::sync::atomic::Ordering;
@@ -154,7 +154,7 @@ impl Hydrator {
         facts: &mut Facts,
     ) -> Result<(), Fault> {
         let limit = if need.storage.is_some() { MAX_BLOB_BYTES } else { MAX_IMAGE_BYTES as u64 };
-        let too_large = || Fault::Refused(format!("the blob is over the limit of {limit} bytes"));
+        let too_large = || Fault::Refused(blobs::too_large(limit));
         let stated = download.stated_size();
         if stated.is_some_and(|size| size > limit) {
             return Err(too_large());

@@ -94,7 +94,9 @@ impl Hydrator {
             content::store(db, &subjects, policy, &mut queued)?;
             Ok(queued)
         };
-        self.lanes.add(self.context.store.write(turn, bytes, write).await?);
+        let queued = self.context.store.write(turn, bytes, write).await?;
+        let may_need_purge = may_need_purge || queued.has_skipped_blobs;
+        self.lanes.add(queued);
         self.context.job.subjects_fetched.fetch_add(fetched as u64, Ordering::Relaxed);
         if may_need_purge {
             self.purger.request();

@@ -111,6 +111,9 @@ impl Fetching {
     }
 
     pub fn add(&self, queued: Queued) {
+        if queued.has_skipped_blobs {
+            self.purger.request();
+        }
         self.has_queued.fetch_or(!queued.lanes.is_empty(), SeqCst);
         if let Some(lanes) = self.lanes() {
             lanes.add(queued);

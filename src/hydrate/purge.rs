@@ -88,10 +88,9 @@ impl Purger {
     }
 
     async fn remove_erased(&self) -> Result<bool> {
-        let store = &self.context.store;
+        let (store, keep_taken_down) = (&self.context.store, self.media.keep_taken_down);
         while store.read(|db| has_rows(db, "blob_removals")).await? {
-            let owed = store.write(Turn::InOrder, 0, deletions::blobs_to_remove).await?;
-            store.removals.fetch_add(u64::from(!owed.is_empty()), SeqCst);
+            let owed = store.write(Turn::InOrder, 0, move |db| deletions::blobs_to_remove(db, keep_taken_down)).await?;
             let (is_done, removed) = (owed.is_empty(), self.remove_all(owed).await);
             if removed.is_empty() {
                 return Ok(is_done);
@@ -103,6 +102,7 @@ impl Purger {
 
     /// Returns the paths that are gone.
     async fn remove_all(&self, owed: Vec<(String, String)>) -> Vec<String> {
+        self.context.store.removals.fetch_add(u64::from(!owed.is_empty()), SeqCst);
         let removals = stream::iter(owed).map(|(cid, path)| self.remove(cid, path)).buffer_unordered(REMOVALS_AT_ONCE);
         removals.filter_map(std::future::ready).collect().await
     }

@@ -7,9 +7,10 @@ use crate::atproto::record::Record;
 use crate::atproto::subject::{PROFILE, Subject};
 use crate::atproto::syntax::{Actor, Did};
 use crate::net::{Fault, retry};
+use crate::store::accounts::HandleCheck;
 use crate::store::content::{Content, Origin, SubjectOutcome};
 use crate::store::deletions::ERASED;
-use crate::store::queue::{APPVIEW, Priority};
+use crate::store::queue::{APPVIEW, Place, Priority};
 use crate::store::subjects::{Briefed, SubjectRow};
 use crate::store::{key_of, remembered};
 
@@ -22,7 +23,10 @@ impl Hydrator {
         if is_erased {
             self.move_on(&mut row.place, &row.subject, None);
             (row.state, row.reason) = ("refused".into(), Some(ERASED.into()));
-            return SubjectOutcome { row, content: None };
+            return SubjectOutcome { row, content: None, handle: None };
+        }
+        if row.awaits_only_handle() {
+            return Box::pin(self.retry_handle(row, seat)).await;
         }
         let started = Time::now();
         let outcome = self.content_of(&row, remembered, seat).await;
@@ -35,11 +39,30 @@ impl Hydrator {
             }
             Err(Setback::Parked(_)) => {}
         }
-        if outcome.as_ref().is_ok_and(Content::has_unchecked_handle) && row.place.attempts <= HANDLE_RETRIES {
-            row.place.retry_at = Some(Time::now().plus(retry::FETCH.after(row.place.attempts.pow(2) as u32)));
-            row.place.priority = row.place.priority.max(Priority::Recent);
+        if outcome.as_ref().is_ok_and(Content::has_unchecked_handle) {
+            plan_handle_retry(&mut row.place);
         }
-        SubjectOutcome { row, content: outcome.ok() }
+        SubjectOutcome { row, content: outcome.ok(), handle: None }
+    }
+
+    /// The profile is not fetched again: its owner may have cleaned it up since it was labeled.
+    async fn retry_handle(&self, mut row: SubjectRow, seat: &mut Seat) -> SubjectOutcome {
+        let check = async {
+            let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
+            let did = self.context.net.did_of_actor(subject.actor(), urgency_of(seat)).await?;
+            // A dead domain is slow, and must not fill the directory's lane. But a handle needs no PDS.
+            match self.route(&did, seat).await {
+                Err(parked @ Setback::Parked(_)) => Err(parked),
+                _ => Ok(self.check_handle(&did, seat).await?),
+            }
+        };
+        let outcome = check.await;
+        let parked = outcome.as_ref().err().filter(|setback| matches!(setback, Setback::Parked(_)));
+        self.move_on(&mut row.place, &row.subject, parked);
+        if parked.is_none() && !outcome.as_ref().is_ok_and(|check| check.verified.is_some()) {
+            plan_handle_retry(&mut row.place);
+        }
+        SubjectOutcome { row, content: None, handle: outcome.ok() }
     }
 
     async fn content_of(
@@ -69,7 +92,7 @@ impl Hydrator {
             && row.labeled_cid_key.is_none_or(|labeled| labeled == key_of(&post.record.cid))
         {
             let mut content = Content::of_record(&row.subject, did, collection, &post.record);
-            content.hides_from_logged_out = post.hides_from_logged_out;
+            content.hides_from_logged_out = post.shows_opt_out.then_some(true);
             return Ok(content);
         }
         // Boxed, so that the thousands of tasks that the AppView answers stay small.
@@ -99,9 +122,21 @@ impl Hydrator {
     }
 
     async fn with_handle(&self, did: &Did, record: Option<&Record>, seat: &Seat) -> Result<Content, Fault> {
+        let HandleCheck { handle, verified, .. } = self.check_handle(did, seat).await?;
+        Ok(Content::of_account(did, handle.as_ref(), verified, record))
+    }
+
+    async fn check_handle(&self, did: &Did, seat: &Seat) -> Result<HandleCheck, Fault> {
         let (net, urgency) = (&self.context.net, urgency_of(seat));
         let document = net.resolve(did, urgency).await?;
         let verified = net.is_handle_verified(did, &document, urgency).await;
-        Ok(Content::of_account(did, document.handle.as_ref(), verified, record))
+        Ok(HandleCheck { did: did.clone(), handle: document.handle.clone(), verified })
+    }
+}
+
+fn plan_handle_retry(place: &mut Place) {
+    if place.attempts <= HANDLE_RETRIES {
+        place.retry_at = Some(Time::now().plus(retry::FETCH.after(place.attempts.pow(2) as u32)));
+        place.priority = place.priority.max(Priority::Recent);
     }
 }

@@ -55,7 +55,8 @@ struct Author {
 /// A post as the AppView shows it.
 pub struct ShownPost {
     pub record: Record,
-    pub hides_from_logged_out: Option<bool>,
+    /// False says little: the AppView shows no label of a profile that it hides.
+    pub shows_opt_out: bool,
 }
 
 impl Net {
@@ -97,8 +98,8 @@ impl Net {
             .filter_map(|view| serde_json::from_str::<PostView>(view.get()).ok());
         let check = |view: PostView| {
             let record = Record::checked(Some(&view.cid), view.record.get()).ok()?;
-            let hides = view.author.labels.map(|labels| labels.iter().any(|label| label["val"] == NO_UNAUTHENTICATED));
-            Some((view.uri, ShownPost { record, hides_from_logged_out: hides }))
+            let shows_opt_out = view.author.labels.iter().flatten().any(|label| label["val"] == NO_UNAUTHENTICATED);
+            Some((view.uri, ShownPost { record, shows_opt_out }))
         };
         Ok(views.filter_map(check).collect())
     }

@@ -7,44 +7,19 @@ use serde_json::{Value, json};
 use std::time::Duration;
 use url::Url;
 
-/// Slack takes 50 blocks in a message.
-const MOST_ITEMS: usize = 40;
+/// Slack takes 50 blocks in a message, which leaves room for a last word.
+pub const MOST_ITEMS: usize = 40;
 pub const PAUSE_BETWEEN_MESSAGES: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// Lists the first items, and counts the rest.
-#[derive(Default)]
-pub struct Message {
-    items: Vec<String>,
-    more: usize,
-}
-
-impl Message {
-    pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
-    }
-
-    pub fn extend(&mut self, items: Vec<String>) {
-        self.items.extend(items);
-        self.more += self.items.len().saturating_sub(MOST_ITEMS);
-        self.items.truncate(MOST_ITEMS);
-    }
-
-    pub fn append(&mut self, later: Self) {
-        self.extend(later.items);
-        self.more += later.more;
-    }
-}
-
 impl Net {
     /// Sends one message, if a webhook is set. No item can become a link, a mention or formatting.
-    pub async fn tell_slack(&self, message: &Message) -> Result<(), Fault> {
+    pub async fn tell_slack(&self, items: &[String]) -> Result<(), Fault> {
         let Some(url) = self.settings.slack_webhook.as_ref().and_then(|url| Url::parse(url.expose()).ok()) else {
             return Ok(());
         };
         let escape = |text: &String| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-        let mut texts: Vec<String> = message.items.iter().map(escape).collect();
-        texts.extend((message.more > 0).then(|| format!("And {} more.", message.more)));
+        let texts: Vec<String> = items.iter().map(escape).collect();
         let blocks: Vec<Value> = texts
             .iter()
             .map(|text| json!({ "type": "section", "text": { "type": "plain_text", "text": text, "emoji": false } }))

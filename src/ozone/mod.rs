@@ -156,11 +156,14 @@ impl OzoneSync {
 
     /// For events that were copied without `hydrate`.
     async fn queue_earlier_subjects(&self) -> Result<()> {
-        let sql = "SELECT subject, arg_max(subject_cid, id), max(created_at) FROM ozone_events ANTI JOIN hydration USING (subject)
-                   WHERE subject_type IN ('account', 'record') GROUP BY subject LIMIT 100000";
         while self.fetching.is_on() && !self.context.job.stop.is_cancelled() {
+            let sql = format!(
+                "SELECT subject, arg_max(subject_cid, id), max(created_at) FROM ozone_events ANTI JOIN hydration USING (subject)
+                 WHERE subject_type IN ('account', 'record') AND subject NOT IN ({}) GROUP BY subject LIMIT 100000",
+                subjects::NAMES_OF_PROFILES
+            );
             let queue = move |db: &duckdb::Connection| {
-                let lacking: Vec<(String, Option<String>, Time)> = sql::rows(db, sql, [], |row| row.try_into())?;
+                let lacking: Vec<(String, Option<String>, Time)> = sql::rows(db, &sql, [], |row| row.try_into())?;
                 let subjects = lacking.iter().map(|(subject, cid, at)| (subject.as_str(), cid.as_deref(), *at));
                 (!lacking.is_empty()).then(|| enqueue(db, subjects, Time::now())).transpose()
             };

@@ -10,6 +10,8 @@ macro_rules! words {
         pub enum $name { $($variant),* }
 
         impl $name {
+            pub const WORDS: &[&str] = &[$($word),*];
+
             pub fn as_str(self) -> &'static str {
                 match self { $(Self::$variant => $word),* }
             }
@@ -17,8 +19,8 @@ macro_rules! words {
             pub fn parse(text: &str) -> Result<Self> {
                 match text.trim().to_ascii_lowercase().as_str() {
                     $($word => Ok(Self::$variant),)*
-                    "" => bail!("{0} is missing; give {0} := one of {1}", $what, [$($word),*].join(", ")),
-                    _ => bail!("{} must be one of {}, not {}", $what, [$($word),*].join(", "), excerpt(text)),
+                    "" => bail!("{0} is missing; give {0} := one of {1}", $what, Self::WORDS.join(", ")),
+                    _ => bail!("{} must be one of {}, not {}", $what, Self::WORDS.join(", "), excerpt(text)),
                 }
             }
         }

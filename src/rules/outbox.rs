@@ -2,7 +2,7 @@
 //! or a lost answer repeats none.
 
 use super::definition::{Action, reason_type};
-use super::notices::Notices;
+use super::notices::{Notice, Notices};
 use super::pending::{Fate, PAGE, Pending, due, note, used_today};
 use super::safeguards::{self, Verdict};
 use crate::atproto::datetime::Time;
@@ -14,7 +14,7 @@ use crate::locks::lock;
 use crate::net::ozone::Access;
 use crate::net::{Fault, Urgency};
 use crate::store::Turn;
-use crate::store::sql::value;
+use crate::store::sql::{has_rows, value};
 use anyhow::Result;
 use serde_json::json;
 use std::collections::HashMap;
@@ -49,6 +49,13 @@ struct Used {
     today: i64,
     /// Those that are being retried, and may have got through.
     in_doubt: i64,
+}
+
+impl Used {
+    /// Whether there is room for another action only if a retry fails.
+    fn hangs_on_retries(&self, most: i64) -> bool {
+        self.today < most && self.today + self.in_doubt >= most
+    }
 }
 
 /// The setting that bounds an action. Tags have none.
@@ -98,8 +105,7 @@ impl Outbox {
     /// Says whether to go on at once.
     async fn send_page(&self) -> Result<bool> {
         let Context { job, store, net } = &*self.context;
-        let page = store.read(due).await?;
-        if page.is_empty() {
+        if !store.read(|db| has_rows(db, "rule_actions WHERE state = 'pending'")).await? {
             return Ok(false);
         }
         let access = match Access::of(&net.settings) {
@@ -116,6 +122,15 @@ impl Outbox {
             used.today += today;
             used.in_doubt += in_doubt;
         }
+        let is_held = |word: &&str| {
+            let quota = Action::parse(word).ok().and_then(|action| quota_of(action, &self.settings));
+            quota.is_some_and(|(name, most)| used.get(name).is_some_and(|used| used.hangs_on_retries(most)))
+        };
+        let held: Vec<&str> = Action::WORDS.iter().copied().filter(is_held).collect();
+        let page = store.read(move |db| due(db, &held)).await?;
+        if page.is_empty() {
+            return Ok(false);
+        }
         let (mut fates, mut news, mut goes_on, started) = (Vec::new(), Vec::new(), true, Instant::now());
         for pending in &page {
             let (name, most) = quota_of(pending.action, &self.settings).unwrap_or(("", i64::MAX));
@@ -125,8 +140,8 @@ impl Outbox {
             } else if used.today >= most {
                 job.note(format!("today's quota of {most} ({name}) is used up, so further such actions are skipped"));
                 Some(format!("today's quota of {most} ({name}) is used up"))
-            } else if !is_retry && used.today + used.in_doubt >= most {
-                goes_on = false;
+            } else if !is_retry && used.hangs_on_retries(most) {
+                // The next page leaves it out.
                 break;
             } else {
                 None
@@ -148,7 +163,7 @@ impl Outbox {
             if let Fate::Failed(reason) = &fate {
                 *lock(&job.last_fetch_error) = Some(format!("an action of the rule {} failed: {reason}", pending.rule));
             }
-            news.extend((matches!(fate, Fate::Sent) && pending.notify).then(|| pending.describe()));
+            news.extend((matches!(fate, Fate::Sent) && pending.notify).then(|| Notice::of(pending)));
             fates.push((pending.id, pending.attempts, fate));
             if !goes_on || started.elapsed() > LONGEST_UNNOTED {
                 break;

@@ -3,7 +3,7 @@
 use super::definition::Action;
 use crate::atproto::datetime::Time;
 use crate::net::{Fault, retry};
-use crate::store::sql::{literal, rewrite, rows, timestamp};
+use crate::store::sql::{literal, rewrite, rows, texts, timestamp};
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::HashMap;
@@ -23,6 +23,7 @@ pub struct Pending {
     pub is_still_live: bool,
     pub comment: Option<String>,
     pub notify: bool,
+    pub event_subject: String,
 }
 
 pub enum Fate {
@@ -32,39 +33,57 @@ pub enum Fate {
     Retry(Fault),
 }
 
-impl Pending {
-    /// Captured text is kept to one line and marked, so that it cannot pass for another action.
-    pub fn describe(&self) -> String {
-        let Self { rule, subject, action, value, excerpt, .. } = self;
-        let value = value.as_ref().map(|value| format!(" {value}")).unwrap_or_default();
-        let words: Vec<&str> = excerpt.as_deref().unwrap_or_default().split_whitespace().collect();
-        let quoted = if words.is_empty() { String::new() } else { format!("\nText: {}", words.join(" ")) };
-        format!("Rule {rule}: {}{value} on {subject}{quoted}", action.as_str())
-    }
-}
-
-/// A subject's actions go in order: none is due while an earlier one waits for its retry.
-/// Retries come first, since a quota may wait to learn what became of them.
-pub fn due(db: &Connection) -> Result<Vec<Pending>> {
+/// A subject's actions go in order: none is due while an earlier one waits, for its retry or as a first try of one of
+/// the `held` actions. Retries come first, since a quota may wait to learn what became of them.
+pub fn due(db: &Connection, held: &[&str]) -> Result<Vec<Pending>> {
     let sql = format!(
         "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
-            r.name IS NOT NULL, r.comment, coalesce(r.notify, false)
+            r.name IS NOT NULL, r.comment, coalesce(r.notify, false), coalesce(event_subject, subject)
          FROM (
             FROM rule_actions WHERE state = 'pending'
             QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id) <= {}, true)
+                AND NOT bool_or(attempts = 0 AND action IN {}) OVER (PARTITION BY subject ORDER BY id)
             ORDER BY attempts = 0, id LIMIT {PAGE}
          ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
             ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
             AND (nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
                 OR (a.action = 'report' AND lower(trim(r.value)) = a.value))
          ORDER BY attempts = 0, id",
-        timestamp(Time::now())
+        timestamp(Time::now()),
+        texts(held)
     );
     rows(db, &sql, [], |row| {
-        let (id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify) =
-            row.try_into()?;
+        let (
+            id,
+            key,
+            rule,
+            subject,
+            cid,
+            action,
+            value,
+            attempts,
+            excerpt,
+            is_still_live,
+            comment,
+            notify,
+            event_subject,
+        ) = row.try_into()?;
         let action = Action::parse(&String::into_boxed_str(action)).unwrap_or(Action::Flag);
-        Ok(Pending { id, key, rule, subject, cid, action, value, attempts, excerpt, is_still_live, comment, notify })
+        Ok(Pending {
+            id,
+            key,
+            rule,
+            subject,
+            cid,
+            action,
+            value,
+            attempts,
+            excerpt,
+            is_still_live,
+            comment,
+            notify,
+            event_subject,
+        })
     })
 }
 

@@ -2,8 +2,9 @@
 
 use super::append::Append;
 use super::key_of;
-use super::sql::{among, column, literal, near, rewrite, rows};
+use super::sql::{among, column, literal, near, rows, texts};
 use crate::atproto::datetime::Time;
+use crate::atproto::syntax::{Did, Handle};
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::{HashMap, HashSet};
@@ -23,16 +24,40 @@ pub fn known<'a>(db: &Connection, dids: impl Iterator<Item = &'a str>) -> Result
     Ok(column::<i64>(db, &sql, [])?.iter().map(|key| by_key[key]).collect())
 }
 
-/// Changes the handle of a stored profile, and nothing else of it. A check that failed undoes no earlier one.
-pub fn set_handle(db: &Connection, did: &str, handle: Option<&str>, verified: Option<bool>) -> Result<()> {
-    let (handle, verified) =
-        (handle.map_or("NULL".into(), literal), verified.map_or("NULL".into(), |flag| flag.to_string()));
-    let differs = format!(
-        "did = {} AND (handle IS DISTINCT FROM {handle} OR handle_verified IS DISTINCT FROM coalesce({verified}, handle_verified))",
-        literal(did)
-    );
-    let changes = format!("EXCLUDE (displayName) REPLACE ({handle} AS handle, {verified} AS handle_verified)");
-    rewrite(db, "profiles", &changes, &differs).map(drop)
+/// What a DID document claims, and whether that resolves back. `None` if it could not be found out.
+#[derive(Debug, Clone)]
+pub struct HandleCheck {
+    pub did: Did,
+    pub handle: Option<Handle>,
+    pub verified: Option<bool>,
+}
+
+/// Changes the handles of stored profiles, and nothing else of them. A check that failed undoes no earlier one.
+pub fn set_handles<'a>(db: &Connection, checks: impl IntoIterator<Item = &'a HandleCheck>) -> Result<()> {
+    let row = |HandleCheck { did, handle, verified }: &'a HandleCheck| {
+        let handle = handle.as_ref().map_or("NULL".into(), |handle| literal(handle.as_str()));
+        let verified = verified.map_or("NULL".into(), |flag| flag.to_string());
+        (did, format!("({}, {handle}::VARCHAR, {verified}::BOOLEAN)", literal(did.as_str())))
+    };
+    let by_did: HashMap<&Did, String> = checks.into_iter().map(row).collect();
+    if by_did.is_empty() {
+        return Ok(());
+    }
+    let checks =
+        format!("(VALUES {}) AS checks(account, claimed, verified)", Vec::from_iter(by_did.into_values()).join(", "));
+    let differs = "did = account
+        AND (handle IS DISTINCT FROM claimed OR handle_verified IS DISTINCT FROM coalesce(verified, handle_verified))";
+    Ok(db.execute_batch(&format!(
+        "INSERT INTO profiles BY NAME
+         SELECT profiles.* EXCLUDE (displayName) REPLACE (claimed AS handle, verified AS handle_verified)
+         FROM profiles JOIN {checks} ON {differs};
+         DELETE FROM profiles USING {checks} WHERE {differs}"
+    ))?)
+}
+
+/// Those of the accounts that are known to have asked not to be shown to logged-out readers.
+pub fn opted_out(db: &Connection, dids: &[String]) -> Result<Vec<String>> {
+    column(db, &format!("SELECT did FROM accounts WHERE hides_from_logged_out AND did IN {}", texts(dids)), [])
 }
 
 /// Later news of an account overrides earlier. An account with no row gets one.

@@ -3,10 +3,11 @@
 use super::append::Append;
 use super::blobs::{self, ALL_BLOBS, BlobRow, BlobState, Facts, Spot};
 use super::queue::{self, DIRECTORY, Lane, Place, Priority, Queue, Queued};
-use super::sql::{column, has_rows, literal, texts};
+use super::sql::{column, has_rows, literal, rewrite, texts};
 use super::{key_of, takedowns};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::config::MediaSettings;
+use crate::media::MAX_IMAGE_BYTES;
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::{HashMap, HashSet};
@@ -102,13 +103,25 @@ pub(super) fn add(db: &Connection, found: &[Found], policy: BlobPolicy, queued: 
             let (cid, did, owner) = (blob.cid.clone(), blob.did.clone(), blob.owner.clone());
             tasks.push(BlobTask { place: Place::new(priority, Some(DIRECTORY)), cid, did, owner, kind: blob.kind });
         }
+        if old.is_some_and(|old| old.alt != blob.alt) {
+            set_alt(db, blob)?;
+        }
         if old.is_none() {
+            queued.has_skipped_blobs |= !is_wanted;
             let state = if is_wanted { BlobState::Pending } else { blob.facts.state };
             new.push(BlobRow { facts: Facts { state, ..blob.facts.clone() }, ..blob.clone() });
         }
     }
     blobs::append(db, &new)?;
     append(db, &tasks.iter().collect::<Vec<_>>(), queued)
+}
+
+/// An edit can keep the image and change its description.
+fn set_alt(db: &Connection, blob: &BlobRow) -> Result<()> {
+    let (owner, cid, alt) =
+        (literal(&blob.owner), literal(&blob.cid), blob.alt.as_deref().map_or("NULL".into(), literal));
+    let differs = format!("post_uri = {owner} AND blob_cid = {cid} AND alt IS DISTINCT FROM {alt}");
+    rewrite(db, "blobs", &format!("REPLACE ({alt} AS alt)"), &differs).map(drop)
 }
 
 /// Gives a row to those of an account's blobs that no stored record of it refers to.
@@ -136,12 +149,16 @@ pub fn add_unreferenced(db: &Connection, did: &str, cids: &[String], policy: Blo
 /// Queues the blobs of which the policy wants more than earlier settings got.
 pub fn queue_lacking(db: &Connection, policy: BlobPolicy) -> Result<()> {
     let BlobPolicy { hash_images, keep_bytes, keep_taken_down } = policy;
+    let was_held_back = format!(
+        "(state = 'withheld' OR state = 'refused' AND error = {})",
+        literal(&blobs::too_large(MAX_IMAGE_BYTES as u64))
+    );
     let lacking = match (keep_bytes, keep_taken_down) {
         // One with an error was looked at, and is no image.
         (false, _) => "state = 'skipped' AND error IS NULL".to_owned(),
-        (true, true) => "state IN ('skipped', 'hashed', 'withheld')".to_owned(),
+        (true, true) => format!("(state IN ('skipped', 'hashed') OR {was_held_back})"),
         (true, false) => format!(
-            "(state IN ('skipped', 'hashed') OR state = 'withheld' AND blob_cid NOT IN ({}))",
+            "(state IN ('skipped', 'hashed') OR {was_held_back} AND blob_cid NOT IN ({}))",
             takedowns::withheld_cids()
         ),
     };
@@ -167,18 +184,11 @@ pub fn next_in(db: &Connection, lane: &Lane, after: i64, most: usize, policy: Bl
     let rows = blobs::load(db, &newest.values().chain(withheld).copied().collect::<Vec<_>>())?;
 
     // The same bytes are withheld wherever else they appear.
-    let uses = || {
-        rows.iter()
-            .map(|(_, row)| (&row.cid, &row.owner, &row.did))
-            .chain(tasks.iter().map(|task| (&task.cid, &task.owner, &task.did)))
-    };
     let mut withheld = HashSet::new();
     if minds_takedowns && !tasks.is_empty() {
-        let down =
-            takedowns::active_among(db, &uses().flat_map(|(_, owner, did)| [owner.as_str(), did.as_str()]).collect())?;
-        withheld.extend(
-            uses().filter(|(_, owner, did)| down.contains(*owner) || down.contains(*did)).map(|(cid, ..)| cid.clone()),
-        );
+        let of_rows = rows.iter().map(|(_, row)| [&row.cid, &row.owner, &row.did]);
+        let uses = of_rows.chain(tasks.iter().map(|task| [&task.cid, &task.owner, &task.did]));
+        withheld = takedowns::withheld_among(db, uses.map(|names| names.map(String::as_str)).collect())?;
     }
     let known: HashMap<&String, &Facts> = rows.iter().map(|(_, row)| (&row.cid, &row.facts)).collect();
     let brief = |task: BlobTask| Briefed {

@@ -19,6 +19,11 @@ pub const ALL_BLOBS: &str = "(
 
 const TABLES: [&str; 2] = ["blobs", "profile_blobs"];
 
+/// The `error` of a refused blob. It tells a later call, which may allow more, what the limit was.
+pub fn too_large(limit: u64) -> String {
+    format!("the blob is over the limit of {limit} bytes")
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum BlobState {
     Pending,

@@ -1,5 +1,6 @@
 //! Stores what was fetched for subjects: records, posts and profiles.
 
+use super::accounts::HandleCheck;
 use super::append::Append;
 use super::blob_queue::{self, BlobPolicy};
 use super::content_rows::{PostRow, ProfileRow, RecordRow};
@@ -21,11 +22,14 @@ pub use super::content_rows::{Content, Origin};
 pub struct SubjectOutcome {
     pub row: SubjectRow,
     pub content: Option<Content>,
+    /// Instead of content, for a stored profile whose handle was checked again.
+    pub handle: Option<HandleCheck>,
 }
 
 pub fn store(db: &Connection, outcomes: &[SubjectOutcome], policy: BlobPolicy, queued: &mut Queued) -> Result<()> {
     let owned = queue::take(db, Queue::Subjects, outcomes.iter().map(|outcome| outcome.row.place.id))?;
     let owned = outcomes.iter().filter(|outcome| owned.contains(&outcome.row.place.id));
+    accounts::set_handles(db, owned.clone().filter_map(|outcome| outcome.handle.as_ref()))?;
     write(db, owned.map(|outcome| (&outcome.row, outcome.content.as_ref())).collect(), policy, queued)
 }
 

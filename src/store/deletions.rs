@@ -2,6 +2,7 @@
 
 use super::blobs::ALL_BLOBS;
 use super::sql::{account_or_record, column, has_rows, literal, rewrite, rows, texts, timestamp};
+use super::takedowns;
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::{POST, PROFILE, author_of, profile_uri};
 use anyhow::Result;
@@ -119,11 +120,23 @@ pub(super) fn erase_content(db: &Connection, subjects: &[String], remembered_too
     let of_posts = |uri: &str| format!("{uri} IN (SELECT uri FROM posts WHERE {})", by_author("did"));
     let delete = |table: &str, condition: &str| db.execute(&format!("DELETE FROM {table} WHERE {condition}"), []);
 
+    // A backfill may have given the same blob a second row, as one that no record refers to.
+    let is_second_row = |owner: &str| {
+        let erased = format!("SELECT (did, blob_cid) FROM {ALL_BLOBS} WHERE owner IN {named}");
+        format!("({owner} = 'at://' || did AND (did, blob_cid) IN ({erased}))")
+    };
+    let has_second_rows = has_rows(db, "blobs WHERE kind = 'unknown'")?;
+    let covers_blob = |owner: &str| match has_second_rows {
+        true => format!("({} OR {})", covers(owner, "did"), is_second_row(owner)),
+        false => covers(owner, "did"),
+    };
+
     db.execute_batch(&format!(
         "INSERT INTO blob_removals SELECT DISTINCT blob_cid, storage_path FROM {ALL_BLOBS}
          WHERE storage_path IS NOT NULL AND {}",
-        covers("owner", "did")
+        covers_blob("owner")
     ))?;
+    takedowns::outlast_erasure(db, &covers("owner", "did"))?;
     let settled = format!(
         "REPLACE ('refused' AS state, {} AS reason, NULL AS host, NULL AS retry_at, NULL AS stored_cid_key, nextval('queue_id_seq') AS id)",
         literal(ERASED)
@@ -136,7 +149,7 @@ pub(super) fn erase_content(db: &Connection, subjects: &[String], remembered_too
         literal(ERASED)
     );
     rewrite(db, "hydration", &settled, &queued)?;
-    delete("blob_queue", &covers("owner", "did"))?;
+    delete("blob_queue", &covers_blob("owner"))?;
     if remembered_too {
         delete("remembered", &covers_uri("uri"))?;
     }
@@ -151,18 +164,22 @@ pub(super) fn erase_content(db: &Connection, subjects: &[String], remembered_too
         records: delete("records", &format!("{} OR {}", covers_uri("uri"), of_posts("uri")))?,
         posts: delete("posts", &covers("uri", "did"))?,
         profiles: delete("profiles", &covers_profile("did"))?,
-        blobs: delete("blobs", &covers("post_uri", "did"))? + delete("profile_blobs", &covers_profile("did"))?,
+        blobs: delete("blobs", &covers_blob("post_uri"))? + delete("profile_blobs", &covers_profile("did"))?,
     })
 }
 
 /// Forgets the removals of blobs whose path some row still holds, and returns the CID and path of some of the rest.
-/// A row that has the blob but not its path could not have it removed later, so that removal stays owed.
-pub fn blobs_to_remove(db: &Connection) -> Result<Vec<(String, String)>> {
+/// A row that has the blob but not its path could not have it removed later, so that removal stays owed
+/// until the row goes too, or a takedown covers it.
+pub fn blobs_to_remove(db: &Connection, keep_taken_down: bool) -> Result<Vec<(String, String)>> {
     db.execute_batch(&format!(
         "DELETE FROM blob_removals WHERE storage_path IN (SELECT storage_path FROM {ALL_BLOBS})"
     ))?;
-    let unused = format!("SELECT DISTINCT * FROM blob_removals ANTI JOIN {ALL_BLOBS} AS used USING (blob_cid)");
-    rows(db, &format!("{unused} ORDER BY random() LIMIT 5000"), [], |row| row.try_into())
+    let unused = format!("blob_cid NOT IN (SELECT blob_cid FROM {ALL_BLOBS})");
+    let due =
+        if keep_taken_down { unused } else { format!("{unused} OR blob_cid IN ({})", takedowns::withheld_cids()) };
+    let sql = format!("SELECT DISTINCT * FROM blob_removals WHERE {due} ORDER BY random() LIMIT 5000");
+    rows(db, &sql, [], |row| row.try_into())
 }
 
 pub fn mark_removed(db: &Connection, paths: &[String]) -> Result<()> {

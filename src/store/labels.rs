@@ -116,11 +116,15 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
         at: item.label.cts,
         priority: item.priority,
     });
+    let is_known_forgery = |item: &Incoming| {
+        item.status != SigStatus::Valid
+            && known.get(&item.label.fingerprint).is_some_and(|known| known.status == SigStatus::Invalid)
+    };
     Ok(Stored {
         new: new.len(),
         revived: revived.len(),
         queued: subjects::enqueue(db, wishes, fetched_since)?,
-        has_takedowns: takedowns::record(db, incoming)?,
+        has_takedowns: takedowns::record(db, incoming, is_known_forgery)?,
         has_checks: !checks.is_empty(),
     })
 }

@@ -104,6 +104,8 @@ impl Place {
 pub struct Queued {
     pub lanes: HashSet<Lane>,
     pub next_retry: Option<Time>,
+    /// No task will follow for these, though a takedown of theirs may concern bytes that are kept for another record.
+    pub has_skipped_blobs: bool,
 }
 
 impl Queued {

@@ -31,7 +31,7 @@ pub fn erase_deleted(db: &Connection) -> Result<bool> {
     let mut uris: Vec<String> = column(db, &format!("{} UNION {}", by("uri"), by("did")), [])?;
     db.execute_batch("DELETE FROM sample_removals")?;
     let kept = evidence::among(db, &uris)?;
-    uris.retain(|uri| !kept.contains(uri));
+    uris.retain(|uri| !kept.contains_key(uri));
     if !uris.is_empty() {
         db.execute_batch(&format!("DELETE FROM hydration WHERE subject IN {}", texts(&uris)))?;
         deletions::erase_content(db, &uris, false)?;

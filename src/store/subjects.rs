@@ -3,17 +3,21 @@
 use super::append::Append;
 use super::deletions::Erasures;
 use super::queue::{self, APPVIEW, DIRECTORY, Lane, Place, Priority, Queue, Queued};
-use super::sql::{among, column, near, placeholders, rows, value};
+use super::sql::{among, column, near, placeholders, rows, texts, value};
 use super::{key_of, remembered};
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
-use crate::atproto::subject::Subject;
+use crate::atproto::subject::{Subject, author_of};
 use anyhow::Result;
 use duckdb::arrow::array::AsArray;
 use duckdb::arrow::datatypes::Int64Type;
 use duckdb::{Connection, params_from_iter};
 use foldhash::{HashMap, HashMapExt};
 use std::borrow::Cow;
+
+/// A query for the subjects that the stored profiles stand for. An account's three names share one row.
+pub const NAMES_OF_PROFILES: &str =
+    "SELECT unnest([did, 'at://' || did, 'at://' || did || '/app.bsky.actor.profile/self']) FROM profiles";
 
 #[derive(Debug, Clone)]
 pub struct SubjectRow {
@@ -58,6 +62,11 @@ impl SubjectRow {
             labeled_cid_key: target.cid_key,
             stored_cid_key: None,
         }
+    }
+
+    /// For a row that is in line.
+    pub fn awaits_only_handle(&self) -> bool {
+        self.state == "ok"
     }
 }
 
@@ -197,6 +206,11 @@ pub fn enqueue_unstored(db: &Connection, wishes: Vec<Wish>, fetched_since: Time)
     for stored in find_by_key(db, &keys)?.iter().filter(|row| row.stored_cid_key.is_some()) {
         keys.remove(&stored.subject_key);
     }
+    let authors = texts(wishes.iter().map(|wish| author_of(wish.subject)));
+    let profiles: Vec<String> = column(db, &format!("{NAMES_OF_PROFILES} WHERE did IN {authors}"), [])?;
+    for name in &profiles {
+        keys.remove(&key_of(name));
+    }
     enqueue(db, wishes.into_iter().filter(|wish| keys.contains_key(&wish.target.subject_key)), fetched_since)
 }
 
@@ -250,7 +264,7 @@ fn needs_queueing(old: &SubjectRow, new: &SubjectRow, labeled_at: Time, fetched_
         false
     } else if priority == Priority::Requested {
         true
-    } else if old.place.host.is_some() {
+    } else if old.place.host.is_some() && !old.awaits_only_handle() {
         priority < old.place.priority || (priority.is_urgent() && names_another(old.labeled_cid_key))
     } else if !priority.is_urgent() && old.attempted_at.is_some_and(|at| at >= fetched_since && at > labeled_at) {
         false

@@ -2,22 +2,29 @@
 
 use super::append::Append;
 use super::blobs::ALL_BLOBS;
+use super::key_of;
 use super::labels::{Incoming, in_force, within_span};
-use super::sql::{among, column, has_rows, placeholders, rewrite, rows, texts};
+use super::sql::{among, column, has_rows, rewrite, rows, texts};
 use crate::atproto::label::SigStatus;
 use anyhow::Result;
-use duckdb::{Connection, params_from_iter};
-use std::collections::HashSet;
+use duckdb::Connection;
+use std::collections::{HashMap, HashSet};
+
+const IS_DOWN: &str = "owner IN (FROM down) OR did IN (FROM down)";
 
 /// Notes the takedowns among `incoming`, and says whether anything changed.
-pub(super) fn record(db: &Connection, incoming: &[Incoming]) -> Result<bool> {
+pub(super) fn record(
+    db: &Connection,
+    incoming: &[Incoming],
+    is_known_forgery: impl Fn(&Incoming) -> bool,
+) -> Result<bool> {
     let items: Vec<&Incoming> = incoming.iter().filter(|item| item.label.is_takedown()).collect();
     if items.is_empty() {
         return Ok(false);
     }
     let span = within_span(&items);
     let (forged, mut trusted): (Vec<&Incoming>, Vec<&Incoming>) =
-        items.into_iter().partition(|item| item.status == SigStatus::Invalid);
+        items.into_iter().partition(|item| item.status == SigStatus::Invalid || is_known_forgery(item));
     let keys = |items: &[&Incoming]| among("fingerprint", items.iter().map(|item| item.label.fingerprint));
     // One that was taken on trust, and has now proved forged.
     let removed =
@@ -48,22 +55,43 @@ pub(super) fn record(db: &Connection, incoming: &[Incoming]) -> Result<bool> {
 
 /// A query for the subjects, among those that meet `condition`, that are taken down now.
 fn active(condition: &str) -> String {
-    // Anyone can write a negation, so a signed takedown yields to a signed one only.
-    let is_heeded = "verified OR NOT neg OR NOT bool_or(verified) OVER (PARTITION BY src, uri, val)";
-    format!("SELECT uri FROM (FROM takedowns WHERE {condition} QUALIFY {is_heeded}) QUALIFY {}", in_force("seq DESC"))
+    let (latest, rows) = (in_force("seq DESC"), format!("SELECT uri FROM takedowns WHERE {condition}"));
+    // Anyone can write an unsigned label, so a signed takedown yields to a signed one only.
+    format!("({rows} QUALIFY {latest}) UNION ({rows} AND verified QUALIFY {latest})")
 }
 
-/// A query for the CIDs of the blobs that some taken-down record or account refers to.
+/// A query for the CIDs of the stored rows' blobs that some taken-down record or account refers to, or did until erased.
 pub(super) fn withheld_cids() -> String {
     format!(
-        "WITH down AS ({}) SELECT blob_cid FROM {ALL_BLOBS} WHERE owner IN (FROM down) OR did IN (FROM down)",
+        "WITH down AS ({}) SELECT blob_cid FROM {ALL_BLOBS}
+         WHERE {IS_DOWN} OR blob_key IN (SELECT blob_key FROM erased_takedown_blobs WHERE {IS_DOWN})",
         active("true")
     )
 }
 
-pub(super) fn active_among(db: &Connection, subjects: &HashSet<&str>) -> Result<HashSet<String>> {
-    let sql = active(&format!("uri IN ({})", placeholders(subjects.len())));
-    Ok(column(db, &sql, params_from_iter(subjects))?.into_iter().collect())
+/// For the blob rows that meet `condition`, and are about to be erased.
+pub(super) fn outlast_erasure(db: &Connection, condition: &str) -> Result<()> {
+    if has_rows(db, "takedowns")? {
+        db.execute_batch(&format!(
+            "INSERT INTO erased_takedown_blobs WITH down AS ({})
+             SELECT DISTINCT blob_key, owner, did FROM {ALL_BLOBS} WHERE {condition} AND ({IS_DOWN}) AND blob_key NOTNULL AND did NOTNULL",
+            active("true")
+        ))?;
+    }
+    Ok(())
+}
+
+/// Those of the blobs that are withheld. Each comes as its CID, a record that refers to it, and that record's author.
+pub(super) fn withheld_among(db: &Connection, uses: Vec<[&str; 3]>) -> Result<HashSet<String>> {
+    let cids: HashMap<i64, &str> = uses.iter().map(|[cid, ..]| (key_of(cid), *cid)).collect();
+    let sql = format!("FROM erased_takedown_blobs WHERE {}", among("blob_key", cids.keys().copied()));
+    let erased: Vec<(i64, String, String)> = rows(db, &sql, [], |row| row.try_into())?;
+    let uses: Vec<[&str; 3]> =
+        uses.into_iter().chain(erased.iter().map(|(key, owner, did)| [cids[key], owner, did])).collect();
+    let subjects: HashSet<&str> = uses.iter().flat_map(|[_, owner, did]| [*owner, *did]).collect();
+    let down: HashSet<String> = column(db, &active(&format!("uri IN {}", texts(subjects))), [])?.into_iter().collect();
+    let is_down = |[_, owner, did]: &&[&str; 3]| down.contains(*owner) || down.contains(*did);
+    Ok(uses.iter().filter(is_down).map(|[cid, ..]| (*cid).to_owned()).collect())
 }
 
 /// The CID and storage path of some of the stored blobs that must go.

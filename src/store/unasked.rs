@@ -38,7 +38,11 @@ pub fn store(
     let evidence = evidence::among(db, &edited)?;
     let is_kept = |index: usize| {
         old.get(&index).is_some_and(|row| {
-            evidence.contains(&items[index].0) || (row.place.host.is_some() && differs(index, row.labeled_cid_key))
+            let is_evidence = evidence.get(&items[index].0).is_some_and(|decided| {
+                let was_decided_on = |key: Option<i64>| key.is_some_and(|key| decided.contains(&key));
+                was_decided_on(row.stored_cid_key) || !was_decided_on(version(index))
+            });
+            is_evidence || (row.place.host.is_some() && differs(index, row.labeled_cid_key))
         })
     };
 

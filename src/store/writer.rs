@@ -31,7 +31,7 @@ pub enum Turn {
 /// The thread ends when this is dropped. Its queues need no bound, since every writer awaits its result.
 pub struct Store {
     pub database: Database,
-    /// Counts the times that erased blobs were removed from storage, which outdates what a job remembers of it.
+    /// Counts the times that blobs were removed from storage, which outdates what a job remembers of it.
     pub removals: AtomicU64,
     pub pool: Arc<Pool>,
     lifetime: Arc<Lifetime>,

@@ -306,3 +306,16 @@ def test_a_bad_argument_is_named_and_nothing_is_erased(db, net, labeler):
     }.items():
         assert cause in db.error(f"FROM skywatch_forget({argument})")
     assert (db.count("records"), db.count("deletions")) == (4, 0)
+
+
+def test_a_blob_that_a_backfill_found_without_its_post_goes_with_the_post(db, net, kept):
+    author = net.account()
+    post, cid = picture_post(net, png("forgotten"), author)
+    _, other = picture_post(net, png("other"), author)
+    net.post(author, "the latest")
+    db.sql(f"CALL skywatch_backfill('{author}', latest_posts := 1, all_blobs := true)")
+    hydrate(db, post)
+
+    assert forget(db, post) == (1, 0, 1, 2)
+
+    assert (kept(), tables_holding(db, cid)) == ({other}, set())

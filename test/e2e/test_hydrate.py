@@ -5,7 +5,8 @@ import json
 import pytest
 
 from support.duck import eventually, quote
-from support.simnet import POST
+from support.pictures import png
+from support.simnet import POST, images
 
 
 def hydrate(db, *subjects):
@@ -214,3 +215,28 @@ def test_an_appview_that_answers_nonsense_loses_no_post(db, net, labeler):
     db.capture(labeler)
 
     assert db.count("posts") == db.count("hydration WHERE state = 'ok'") == 60
+
+
+def test_checking_a_handle_again_leaves_the_labeled_profile_as_it_was(db, net, labeler):
+    did = net.account()
+    net.profile(did, description="as labeled")
+    net.fault(match="resolveHandle", status=500)
+    labeler.label(did)
+    db.capture(labeler)
+    net.profile(did, description="made harmless")
+
+    for verified in (None, True):
+        db.sql("CALL skywatch_hydrate()")
+        assert db.rows("SELECT description, handle_verified FROM profiles") == [("as labeled", verified)]
+        net.clear_faults()
+
+    assert db.rows("SELECT state, retry_at FROM hydration") == [("ok", None)]
+
+
+def test_an_edit_of_an_alt_text_reaches_the_blobs_row(db, net):
+    did = net.account()
+    blob = net.blob(did, png(1))
+
+    for alt in ("first", "it's the second"):
+        hydrate(db, net.post(did, "", "edited", embed=images(blob, alt=alt))["uri"])
+        assert db.rows("SELECT alt, state FROM blobs") == [(alt, "hashed")]

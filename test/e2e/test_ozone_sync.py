@@ -452,3 +452,18 @@ def test_an_export_has_reviewed_negatives_and_overturned_labels(db, net, ozone):
         ("upheld", "labeled", ["spam"], []),
         ("withdrawn", "retracted", [], []),
     ]
+
+
+@pytest.mark.parametrize("copied_before", [False, True])
+def test_an_event_on_a_profile_record_does_not_replace_the_labeled_account(db, net, ozone, copied_before):
+    did = net.account()
+    net.profile(did, description="as labeled")
+    ozone.labeler.label(did)
+    db.capture(ozone.labeler)
+    ozone.report(net.profile(did, description="made harmless"))
+    if copied_before:
+        sync(db)
+
+    sync(db, "hydrate := true")
+
+    assert db.column("SELECT description FROM labeled_profiles") == ["as labeled"]

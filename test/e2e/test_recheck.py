@@ -5,7 +5,7 @@ import pytest
 from support.duck import eventually, quote
 from support.media import cid_of, files_in, picture_post
 from support.pictures import png
-from support.simnet import self_labels
+from support.simnet import PROFILE, self_labels
 
 
 def recheck(db, *arguments):
@@ -239,3 +239,22 @@ def test_erasing_drops_the_rules_errors_which_may_quote_the_content(db, cast):
     recheck(db, "erase := true")
 
     assert db.count("rule_errors") == 0
+
+
+def test_an_opt_out_stands_until_the_profile_itself_takes_it_back(db, net, labeler):
+    did = net.account()
+    net.record(did, PROFILE, {"labels": self_labels("!no-unauthenticated")}, "self", appview="hidden")
+    labeler.label(net.post(did, "first"))
+    db.capture(labeler)
+    db.sql(f"CALL skywatch_hydrate('{did}')")
+    # With only posts stored, nothing else leads a recheck to the profile.
+    db.sql(f"CALL skywatch_forget('at://{did}/{PROFILE}/self')")
+
+    labeler.label(net.post(did, "second"))
+    db.capture(labeler)
+    db.sql("CALL skywatch_recheck()")
+    assert db.column("SELECT hides_from_logged_out FROM accounts") == [True]
+
+    net.profile(did, description="open to all")
+    db.sql("CALL skywatch_recheck()")
+    assert db.column("SELECT hides_from_logged_out FROM accounts") == [False]

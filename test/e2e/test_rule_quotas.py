@@ -67,3 +67,19 @@ def test_a_lost_answer_repeats_nothing_and_counts_in_the_quota(as_admin, net, oz
     assert [state for state, _ in settled(db, 2)] == ["sent", "skipped"]
     assert (acted_on(ozone), len(net.requests("emitEvent"))) == ([post["uri"]], 1)
     assert len(eventually(lambda: webhook.texts())) == 1
+
+
+def test_a_retry_that_holds_its_quota_holds_up_no_other_action(as_admin, net, ozone, firehose, author):
+    db = as_admin(SKYWATCH_QUOTA_TAKEDOWNS="1")
+    add_live_rule(db, "takedown")
+    add_live_rule(db, "tag", "watched")
+    net.fault(ozone.url, "unlucky", status=500)
+    net.post(author, "takedown", "unlucky")
+    net.post(author, "takedown")
+    net.post(author, "tag")
+
+    start(db, firehose, START)
+
+    assert [state for state, _ in settled(db, 1)] == ["pending", "pending", "sent"]
+    net.clear_faults()
+    assert [state for state, _ in settled(db, 3)] == ["sent", "skipped", "sent"]

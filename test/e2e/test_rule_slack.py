@@ -88,6 +88,23 @@ def test_the_text_of_a_forgotten_account_is_not_quoted(as_admin, net, firehose, 
     assert webhook.texts() == [f"Rule label: label spam on {post['uri']}"]
 
 
+def test_text_that_is_forgotten_while_its_notice_waits_is_not_quoted(as_admin, net, firehose, webhook, author):
+    db = as_admin(SKYWATCH_SLACK_WEBHOOK=webhook.url)
+    add_live_rule(db, "label", "spam")
+    net.fault(webhook.service, status=429, headers={"retry-after": "1"})
+    post = net.post(author, "label")
+    start(db, firehose, START)
+    eventually(lambda: net.requests(service=webhook.service))
+
+    db.sql(f"CALL skywatch_forget('{author}')")
+    refused = len(net.requests(service=webhook.service))
+    eventually(lambda: len(net.requests(service=webhook.service)) > refused)
+    net.clear_faults()
+
+    eventually(webhook.texts)
+    assert webhook.texts() == [f"Rule label: label spam on {post['uri']}"]
+
+
 @pytest.mark.parametrize(
     ("fault", "why"),
     [

@@ -144,6 +144,17 @@ def test_an_event_in_ozone_makes_a_post_evidence_and_a_forged_label_does_not(as_
     assert db.column("SELECT text FROM posts ORDER BY uri") == ["as reviewed", "edited"]
 
 
+def test_the_version_that_was_labeled_replaces_one_that_was_not(db, net, labeler, firehose, author):
+    net.post(author, "harmless", "edited")
+    watch(db, firehose, START, ALL)
+    labeler.label(net.post(author, "as labeled", "edited"))
+    db.capture(labeler, "hydrate := false")
+
+    watch(db, firehose, ALL)
+
+    assert db.rows("SELECT text, content_matches FROM labeled_posts") == [("as labeled", True)]
+
+
 def test_a_post_that_was_stored_on_request_is_not_the_samples_to_erase(db, net, firehose, author):
     post = net.post(author, "asked for")
     hydrate(db, post)

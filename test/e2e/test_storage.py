@@ -208,3 +208,15 @@ def test_a_refused_key_fails_the_call_and_is_not_shown(shell, net, labeler, s3, 
     for error in failure_at_the_start(shell, net, labeler, bucket.settings):
         assert "InvalidAccessKeyId" in error
         assert "synthetic-key" not in error
+
+
+def test_an_image_too_large_to_hash_is_fetched_once_bytes_are_kept(shell, net, labeler, kept):
+    post, cid = picture_post(net, png(1) + bytes(17 << 20))
+    labeler.label(post)
+    db = shell()
+    db.capture(labeler)
+    assert db.column("SELECT state FROM blobs") == ["refused"]
+
+    db.sql("CALL skywatch_hydrate(hydrate_blobs := true)")
+
+    assert (db.column("SELECT state FROM blobs"), kept()) == (["stored"], {cid})

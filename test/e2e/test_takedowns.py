@@ -224,3 +224,76 @@ def test_a_removal_stays_owed_while_the_store_lacks_its_bucket(shell, net, label
     bucket.accept(cid)
     db.capture(labeler)
     assert (with_path(db), bucket.objects()) == (set(), {})
+
+
+@pytest.mark.parametrize("other_comes", ["before", "after"])
+def test_erasing_a_taken_down_post_does_not_release_its_bytes(db, net, labeler, kept, other_comes):
+    (struck, cid), (other, _) = picture_post(net, png(1)), picture_post(net, png(1))
+    labeler.label(struck, "!takedown")
+    if other_comes == "before":
+        labeler.label(other)
+    db.capture(labeler)
+
+    db.sql(f"CALL skywatch_forget('{struck['uri']}')")
+    labeler.label(other, "rude")
+    db.capture(labeler)
+    assert (db.column("SELECT state FROM blobs"), kept()) == (["withheld"], set())
+
+    labeler.label(struck, "!takedown", neg=True)
+    for _ in range(2):
+        db.capture(labeler)
+    assert kept() == {cid}
+
+
+@pytest.mark.parametrize("keeper", ["stored", "forgotten"])
+def test_a_takedown_finds_a_video_that_was_kept_for_another_post(db, net, labeler, kept, keeper):
+    (first, cid), (second, _) = video_post(net, b"a synthetic video"), video_post(net, b"a synthetic video")
+    hydrate(db, first)
+    db.start(labeler, "hydrate_blobs := false")
+    if keeper == "forgotten":
+        labeler.label(second)
+        eventually(lambda: db.count("blobs") == 2)
+        db.sql(f"CALL skywatch_forget('{first['uri']}')")
+    assert kept() == {cid}
+    # The takedown's own purge is then over before the post is known.
+    net.fault(net.appview, delay_ms=500)
+
+    labeler.label(second, "!takedown")
+
+    eventually(lambda: kept() == set())
+
+
+def test_bytes_that_a_running_job_has_removed_are_stored_anew_when_allowed(db, net, labeler, kept):
+    (struck, cid), (other, _) = picture_post(net, png(1)), picture_post(net, png(1))
+    labeler.label(struck)
+    db.start(labeler)
+    eventually(lambda: with_path(db))
+    labeler.label(struck, "!takedown")
+    eventually(lambda: not with_path(db))
+    db.sql(f"CALL skywatch_forget('{struck['uri']}')")
+
+    labeler.labels([{**struck, "val": "!takedown", "neg": True}, {**other, "val": "spam"}])
+
+    eventually(lambda: with_path(db))
+    assert kept() == {cid}
+
+
+def test_an_unsigned_copy_that_has_expired_lifts_no_signed_takedown(db, net, labeler, kept):
+    post, _ = picture_post(net, png(1))
+    labeler.label(post, "!takedown", cts="2025-01-01T00:00:00.000Z")
+    labeler.label(post, "!takedown", signature="none", cts="2025-02-01T00:00:00.000Z", exp="2025-02-02T00:00:00.000Z")
+
+    db.capture(labeler)
+
+    assert (db.column("SELECT state FROM blobs"), kept()) == (["withheld"], set())
+
+
+def test_a_forged_takedown_stays_forged_in_a_replay_that_checks_nothing(db, net, labeler, kept):
+    post, cid = picture_post(net, png(1))
+    labeler.label(post)
+    labeler.label(post, "!takedown", signature="forged")
+    db.capture(labeler)
+
+    db.capture(labeler, "verify := false", "cursor := 'start'")
+
+    assert kept() == {cid}
