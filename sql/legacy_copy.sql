@@ -2,7 +2,7 @@
 -- Blobs and the work queue need keys that SQL cannot compute, so the extension fills them from the
 -- lists at the end.
 
-INSERT INTO labels BY NAME SELECT * REPLACE (coalesce(neg, false) AS neg) FROM skywatch_tail_labels ORDER BY id;
+INSERT INTO labels BY NAME SELECT * REPLACE (coalesce(neg, false) AS neg) FROM skywatch_tail_labels ORDER BY id ASC;
 INSERT INTO posts BY NAME FROM skywatch_tail_posts;
 INSERT INTO profiles BY NAME FROM skywatch_tail_profiles;
 

@@ -3,8 +3,11 @@
 -- The pattern would take the spaces too, but each of its matches is slow.
 CREATE TEMP MACRO export_letters(text) AS
     regexp_replace(strip_accents(lower(replace(text, ' ', ''))), '[^\pL\pN]+', '', 'g');
-CREATE TEMP MACRO export_without(text, sign, pattern) AS
-    if(contains(text, sign), regexp_replace(text, pattern, '', 'g'), text);
+-- In a link, such as tiktok.com/@name, a name is no mention.
+CREATE TEMP MACRO export_without_mentions(text) AS
+    if(contains(text, '@'), regexp_replace(text, '(^|[^/])(?:@[\w.-]+)+', '\1', 'g'), text);
+CREATE TEMP MACRO export_without_links(text) AS
+    if(contains(text, '/'), regexp_replace(text, '(?i)https?://\S+|[\w.-]+\.[a-z]{2,}/\S*', '', 'g'), text);
 -- In bytes, so that fewer letters suffice in scripts that say more with each.
 CREATE TEMP MACRO export_unless_trivial(letters) AS if(strlen(letters) >= 12, letters, NULL);
 
@@ -34,11 +37,11 @@ CREATE TEMP TABLE export_links AS
 WITH texts AS (
     SELECT md5_number(uri) AS key, text FROM posts
     UNION ALL
-    SELECT md5_number(did), coalesce(nullif(description, ''), display_name) FROM profiles
+    SELECT md5_number(did), unnest([description, concat_ws(' ', display_name, description)]) FROM profiles
 ), unaddressed AS (
-    SELECT author, export_without(text, '@', '@[\w.-]+') AS text FROM texts JOIN export_kept USING (key)
+    SELECT author, export_without_mentions(text) AS text FROM texts JOIN export_kept USING (key)
 ), lettered AS (
-    SELECT author, text, export_letters(export_without(text, '/', '(?i)https?://\S+|[\w.-]+\.[a-z]{2,}/\S*')) AS letters
+    SELECT author, text, export_letters(export_without_links(text)) AS letters
     FROM unaddressed
 ), contents AS (
     SELECT author, md5_number(coalesce(export_unless_trivial(letters), export_unless_trivial(export_letters(text)))) AS content

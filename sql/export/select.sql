@@ -110,7 +110,7 @@ SELECT is_profile, key, account, evidence, dated_at, content_matches,
     ) AS left_out
 FROM weighed, export_options;
 
--- Numbered in the order of a hash, which is the order in which clusters are dealt to the splits.
+-- Numbered in the order of a hash, so that the order of storing makes no difference.
 CREATE TEMP TABLE export_authors AS
 SELECT (row_number() OVER (ORDER BY account ASC) - 1)::INTEGER AS author, account,
     count(*) FILTER (NOT is_profile) AS posts, count(*) FILTER (is_profile) AS profiles

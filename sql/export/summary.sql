@@ -37,17 +37,25 @@ FROM (
 GROUP BY is_profile, val
 ORDER BY is_profile ASC, train + validation + test DESC, val ASC;
 
+-- A row also shows the labels on its author's account.
+CREATE TEMP VIEW export_shown_terms AS
+SELECT key, term FROM export_used_verdicts
+UNION ALL
+SELECT export_rows.key, term
+FROM export_verdicts JOIN export_rows ON export_verdicts.key = account
+WHERE is_chosen AND in_force AND NOT on_profile;
+
 CREATE TEMP VIEW export_credits AS
 SELECT src, if(handle_verified, handle, NULL) AS handle, subjects
 FROM (
-    SELECT src, count(DISTINCT key) AS subjects FROM export_used_verdicts JOIN export_terms USING (term) GROUP BY src
+    SELECT src, count(DISTINCT key) AS subjects FROM export_shown_terms JOIN export_terms USING (term) GROUP BY src
 ) LEFT JOIN labelers ON did = src
 ORDER BY subjects DESC, src ASC;
 
 CREATE TEMP VIEW export_definitions AS
 SELECT val, src, name, severity, description
 FROM export_terms LEFT JOIN label_definitions USING (src, val)
-WHERE term IN (SELECT DISTINCT term FROM export_used_verdicts)
+WHERE term IN (SELECT DISTINCT term FROM export_shown_terms)
 ORDER BY val ASC, src ASC;
 
 -- Besides the stored subjects that select.sql left out, the labeled ones with nothing to export.

@@ -7,7 +7,7 @@ WITH shared AS NOT MATERIALIZED (
     FROM report_labels SEMI JOIN (FROM report_subjects WHERE is_shared) USING (subject)
     WHERE in_force
 ), chosen AS MATERIALIZED (
-    SELECT labeler, row_number() OVER (ORDER BY count(DISTINCT subject) DESC, labeler) - 1 AS place
+    SELECT labeler, row_number() OVER (ORDER BY count(DISTINCT subject) DESC, labeler ASC) - 1 AS place
     FROM shared
     GROUP BY labeler
     QUALIFY place < 8
@@ -44,4 +44,4 @@ JOIN totals USING (labeler)
 JOIN report_labelers USING (labeler)
 LEFT JOIN patterns ON present & members = members
 GROUP BY place, other_place, name, labeled
-ORDER BY place, other_place
+ORDER BY place ASC, other_place ASC

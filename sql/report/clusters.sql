@@ -8,14 +8,14 @@ WITH sizes AS (
     FROM report_copies
     WHERE is_quotable
     GROUP BY cluster, variant
-    QUALIFY row_number() OVER (PARTITION BY cluster ORDER BY count(DISTINCT owner) DESC, variant) = 1
+    QUALIFY row_number() OVER (PARTITION BY cluster ORDER BY count(DISTINCT owner) DESC, variant ASC) = 1
 ), verdicts AS (
     SELECT cluster, val, count(DISTINCT owner) AS labeled
     FROM report_copies JOIN report_labels USING (subject)
     WHERE in_force
     GROUP BY cluster, val
-    QUALIFY row_number() OVER (PARTITION BY cluster ORDER BY labeled DESC, val) = 1
+    QUALIFY row_number() OVER (PARTITION BY cluster ORDER BY labeled DESC, val ASC) = 1
 )
 SELECT example, copies, accounts, variants, val, coalesce(labeled, 0) AS labeled
 FROM sizes LEFT JOIN examples USING (cluster) LEFT JOIN verdicts USING (cluster)
-ORDER BY copies DESC, example, cluster
+ORDER BY copies DESC, example ASC, cluster ASC

@@ -13,4 +13,4 @@ FROM (VALUES
 ) bands(band, low, high)
 LEFT JOIN report_delays ON seconds >= low AND seconds < high
 GROUP BY band, low
-ORDER BY low
+ORDER BY low ASC

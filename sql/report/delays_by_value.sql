@@ -6,5 +6,5 @@ FROM (
     WHERE seconds >= 0
     GROUP BY val
 )
-ORDER BY labels DESC, val
+ORDER BY labels DESC, val ASC
 LIMIT $1

@@ -7,7 +7,7 @@
 CREATE TEMP MACRO report_key(uri) AS md5_number_lower(uri);
 
 CREATE TEMP TABLE report_labelers AS
-SELECT row_number() OVER (ORDER BY src)::INTEGER AS labeler, coalesce(handle, src) AS name, src
+SELECT row_number() OVER (ORDER BY src ASC)::INTEGER AS labeler, coalesce(handle, src) AS name, src
 FROM (SELECT DISTINCT src FROM labels)
 -- Anyone can claim a handle.
 LEFT JOIN (SELECT did AS src, min(handle) AS handle FROM labelers WHERE handle_verified GROUP BY did) USING (src);

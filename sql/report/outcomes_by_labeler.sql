@@ -2,5 +2,5 @@
 SELECT name, labels, retracted
 FROM (SELECT labeler, count(*) AS labels, count(*) FILTER (retracted) AS retracted FROM report_labels GROUP BY labeler)
 JOIN report_labelers USING (labeler)
-ORDER BY labels DESC, labeler
+ORDER BY labels DESC, labeler ASC
 LIMIT $1

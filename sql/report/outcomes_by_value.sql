@@ -2,5 +2,5 @@
 SELECT val, count(*) AS labels, count(*) FILTER (retracted) AS retracted
 FROM report_labels
 GROUP BY val
-ORDER BY labels DESC, val
+ORDER BY labels DESC, val ASC
 LIMIT $1

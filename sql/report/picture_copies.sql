@@ -9,6 +9,6 @@ FROM members SEMI JOIN (
     SELECT cluster FROM members
     GROUP BY cluster
     HAVING count(DISTINCT owner) > 1
-    ORDER BY count(DISTINCT owner) DESC, min(variant)
+    ORDER BY count(DISTINCT owner) DESC, min(variant) ASC
     LIMIT 10
 ) USING (cluster);

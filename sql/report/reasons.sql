@@ -6,5 +6,5 @@ SELECT regexp_replace(
 FROM report_fetches
 WHERE state <> 'ok' AND reason IS NOT NULL
 GROUP BY cause
-ORDER BY total DESC, cause
+ORDER BY total DESC, cause ASC
 LIMIT $1

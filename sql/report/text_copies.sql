@@ -14,7 +14,7 @@ WHERE strlen(letters) >= 12;
 -- The page may be passed around, so it quotes nothing that is deleted or is not for logged-out readers.
 CREATE OR REPLACE TEMP TABLE report_copies AS
 WITH largest AS (
-    SELECT cluster FROM report_texts GROUP BY cluster HAVING count(*) > 1 ORDER BY count(*) DESC, cluster LIMIT 10
+    SELECT cluster FROM report_texts GROUP BY cluster HAVING count(*) > 1 ORDER BY count(*) DESC, cluster ASC LIMIT 10
 ), unquotable AS MATERIALIZED (
     SELECT subject FROM deletions
     UNION ALL

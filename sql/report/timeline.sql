@@ -16,10 +16,10 @@ WITH dated AS NOT MATERIALIZED (
         ('month', INTERVAL 1 MONTH, '%b %Y')
     ) units(unit, step, tick_pattern)
     WHERE unit = 'month' OR earliest + 100 * step > latest
-    ORDER BY step
+    ORDER BY step ASC
     LIMIT 1
 ), ranked AS (
-    SELECT val, least(row_number() OVER (ORDER BY count(*) DESC, val), $1::BIGINT + 1) AS series FROM dated GROUP BY val
+    SELECT val, least(row_number() OVER (ORDER BY count(*) DESC, val ASC), $1::BIGINT + 1) AS series FROM dated GROUP BY val
 ), counted AS (
     SELECT time_bucket(step, minute) AS start, series, sum(labels) AS labels
     FROM (
@@ -38,4 +38,4 @@ WITH dated AS NOT MATERIALIZED (
 )
 SELECT unit, tick_pattern, start, val, coalesce(labels, 0)::BIGINT AS labels
 FROM grid LEFT JOIN counted USING (start, series)
-ORDER BY start, series
+ORDER BY start ASC, series ASC

@@ -12,6 +12,6 @@ WITH first_labels AS (
     FROM (SELECT *, if(kind = 'profile', did, subject) AS name FROM {history} WHERE kind IN {kinds})
     LEFT JOIN first_labels USING (name)
 )
-SELECT row_number() OVER (ORDER BY event_time, place, subject, kind, cid) - 1 AS history_number, *
+SELECT row_number() OVER (ORDER BY event_time ASC, place ASC, subject ASC, kind ASC, cid ASC) - 1 AS history_number, *
 FROM dated
-ORDER BY history_number
+ORDER BY history_number ASC

@@ -122,11 +122,8 @@ async fn settle_opt_outs(context: &Context, mut found: Vec<Found>) -> Result<Vec
     let dids: Vec<String> = unsettled.filter_map(|found| found.active.clone()).collect();
     let opted_out = context.store.read(move |db| accounts::opted_out(db, &dids)).await?;
     let ask = async |did: String| {
-        let hides = match context.net.record(&Did::parse(&did).ok()?, PROFILE, "self", Urgency::Backlog).await {
-            Err(Fault::NotFound(_)) => false,
-            profile => profile.ok()?.hides_from_logged_out(),
-        };
-        Some((did, hides))
+        let profile = context.net.record(&Did::parse(&did).ok()?, PROFILE, "self", Urgency::Backlog).await.ok()?;
+        Some((did, profile.hides_from_logged_out()))
     };
     let answers: Vec<_> = stream::iter(opted_out).map(ask).buffer_unordered(REQUESTS_AT_ONCE).collect().await;
     let answers: HashMap<String, bool> = answers.into_iter().flatten().collect();

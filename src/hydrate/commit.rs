@@ -95,7 +95,7 @@ impl Hydrator {
             Ok(queued)
         };
         let queued = self.context.store.write(turn, bytes, write).await?;
-        let may_need_purge = may_need_purge || queued.has_skipped_blobs;
+        let may_need_purge = may_need_purge || queued.needs_purge;
         self.lanes.add(queued);
         self.context.job.subjects_fetched.fetch_add(fetched as u64, Ordering::Relaxed);
         if may_need_purge {

@@ -111,7 +111,7 @@ impl Fetching {
     }
 
     pub fn add(&self, queued: Queued) {
-        if queued.has_skipped_blobs {
+        if queued.needs_purge {
             self.purger.request();
         }
         self.has_queued.fetch_or(!queued.lanes.is_empty(), SeqCst);

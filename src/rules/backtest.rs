@@ -64,7 +64,7 @@ fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, 
     let mut notes = BTreeSet::new();
     for first in (0..value::<usize>(db, "SELECT count(*) FROM skywatch_history", [])?).step_by(BATCH) {
         let batch = format!(
-            "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number"
+            "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number ASC"
         );
         let outcome = engine.run(db, &history::events(db, &batch)?, None)?;
         Append::new(&outcome.hits)
@@ -92,7 +92,7 @@ fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, 
         |condition: &str| value::<i64>(db, &format!("SELECT count(*) FROM skywatch_scored WHERE {condition}"), []);
     let cases = format!(
         "SELECT subject, CASE WHEN NOT matched THEN 'false_negative' WHEN positive THEN 'true_positive' ELSE 'false_positive' END, unlabeled, text
-         FROM skywatch_scored WHERE (matched OR positive) AND {lists_cases} ORDER BY 2, 1"
+         FROM skywatch_scored WHERE (matched OR positive) AND {lists_cases} ORDER BY 2 ASC, 1 ASC"
     );
     let examined = count("true")?;
     if examined == 0 {

@@ -17,6 +17,8 @@ pub struct Case {
     pub captured_at: Time,
     pub did: Did,
     pub account: Profile,
+    /// False for an account that the AppView does not show, of which only the handle is known here.
+    pub is_shown: bool,
     /// With their URIs.
     pub posts: Vec<(String, Record)>,
     services: Map<String, Value>,
@@ -37,8 +39,9 @@ impl Case {
             }
             None => None,
         };
-        let mut account = shown.map(|(_, profile)| profile).unwrap_or_default();
-        account.handle = account.handle.or(document.handle.as_ref().map(ToString::to_string));
+        let is_shown = shown.is_some();
+        let claimed = || Profile { handle: document.handle.as_ref().map(ToString::to_string), ..Profile::default() };
+        let account = shown.map_or_else(claimed, |(_, profile)| profile);
         let pds = document
             .pds
             .as_ref()
@@ -53,6 +56,7 @@ impl Case {
             captured_at: Time::now(),
             did,
             account,
+            is_shown,
             posts,
             services: pds.into_iter().collect(),
             keys: key.into_iter().collect(),
@@ -64,19 +68,8 @@ impl Case {
         let file = read_json(path)?;
         let (meta, no_case) = (&file["accountMeta"], || format!("{} is not a case file", path.display()));
         let text = |value: &Value| value.as_str().map(str::to_owned);
-        let (texts, time) = (
-            |name: &str| items(&meta[name]).filter_map(text).collect(),
-            |value: &Value| Time::parse(value.as_str()?).ok(),
-        );
         let did =
             meta["Identity"]["DID"].as_str().context("it has no accountMeta.Identity.DID").with_context(no_case)?;
-        let count = |name: &str| -> Result<Option<i64>> {
-            let given = &meta[name];
-            let number = given.as_f64().or_else(|| given.as_str()?.trim().parse().ok());
-            let whole = number.filter(|number| number.fract() == 0.0).map(|number| number as i64);
-            ensure!(whole.is_some() || given.is_null(), "{}: its {name} is not a whole number", no_case());
-            Ok(whole)
-        };
         // Go writes an empty list as null.
         let has_posts = file.get("postRecords").is_some_and(|posts| posts.is_array() || posts.is_null());
         ensure!(has_posts, "{}: it has no list postRecords", no_case());
@@ -93,22 +86,10 @@ impl Case {
             Ok((uri, Record { cid, value: listed["value"].clone() }))
         };
         Ok(Self {
-            captured_at: time(&file["capturedAt"]).unwrap_or_else(Time::now),
+            captured_at: time(&file, "capturedAt").with_context(no_case)?.unwrap_or_else(Time::now),
             did: Did::parse(did).with_context(no_case)?,
-            account: Profile {
-                handle: text(&meta["Identity"]["Handle"]).filter(|handle| handle != "handle.invalid"),
-                display_name: text(&meta["Profile"]["DisplayName"]),
-                description: text(&meta["Profile"]["Description"]),
-                has_avatar: meta["Profile"]["HasAvatar"].as_bool(),
-                created_at: time(&meta["CreatedAt"]).map(|time| time.0).filter(|time| *time > 0),
-                followers: count("FollowersCount")?,
-                follows: count("FollowsCount")?,
-                posts: count("PostsCount")?,
-                labels: texts("AccountLabels"),
-                negated_labels: texts("AccountNegatedLabels"),
-                flags: texts("AccountFlags"),
-                takendown: meta["Takendown"] == true,
-            },
+            account: read_account(meta).with_context(no_case)?,
+            is_shown: true,
             posts: items(&file["postRecords"]).map(post).collect::<Result<_>>().with_context(no_case)?,
             services: Map::new(),
             keys: Map::new(),
@@ -141,4 +122,43 @@ impl Case {
             "postRecords": self.posts.iter().map(|(uri, record)| json!({ "cid": record.cid, "uri": uri, "value": record.value })).collect::<Vec<_>>(),
         })
     }
+}
+
+fn read_account(meta: &Value) -> Result<Profile> {
+    let text = |parent, name| field(parent, name, "text", |value| value.as_str().map(str::to_owned));
+    let switch = |parent, name| field(parent, name, "true or false", Value::as_bool);
+    let texts = |name| {
+        let list = field(meta, name, "a list of texts", |value| serde_json::from_value(value.clone()).ok());
+        list.map(Option::unwrap_or_default)
+    };
+    let count = |name| {
+        field(meta, name, "a whole number", |value| {
+            let number: f64 = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
+            (number.fract() == 0.0).then_some(number as i64)
+        })
+    };
+    Ok(Profile {
+        handle: text(&meta["Identity"], "Handle")?.filter(|handle| handle != "handle.invalid"),
+        display_name: text(&meta["Profile"], "DisplayName")?,
+        description: text(&meta["Profile"], "Description")?,
+        has_avatar: switch(&meta["Profile"], "HasAvatar")?,
+        created_at: time(meta, "CreatedAt")?.map(|time| time.0).filter(|time| *time > 0),
+        followers: count("FollowersCount")?,
+        follows: count("FollowsCount")?,
+        posts: count("PostsCount")?,
+        labels: texts("AccountLabels")?,
+        negated_labels: texts("AccountNegatedLabels")?,
+        flags: texts("AccountFlags")?,
+        takendown: switch(meta, "Takendown")?.unwrap_or(false),
+    })
+}
+
+fn time(parent: &Value, name: &str) -> Result<Option<Time>> {
+    field(parent, name, "a time such as 2025-10-01T12:00:00Z", |value| Time::parse(value.as_str()?).ok())
+}
+
+/// A field may be left out. One that cannot be read is an error, or a rule would just fail to match.
+fn field<T>(parent: &Value, name: &str, expected: &str, read: impl Fn(&Value) -> Option<T>) -> Result<Option<T>> {
+    let given = Some(&parent[name]).filter(|value| !value.is_null());
+    given.map(|value| read(value).with_context(|| format!("its {name} is not {expected}"))).transpose()
 }

@@ -67,7 +67,7 @@ pub fn read(
             .map_or("NULL".into(), |members| format!("CASE WHEN {counts} THEN to_json({}) END", wrap(members)));
         format!(
             "SELECT event_number, ({})::VARCHAR, {counts}, ({members})::VARCHAR FROM skywatch_events
-             WHERE {picked} AND (event_kind IN {} OR {counts}) ORDER BY 1",
+             WHERE {picked} AND (event_kind IN {} OR {counts}) ORDER BY 1 ASC",
             wrap(&ready.key),
             Kind::list(readers.iter().copied())
         )

@@ -46,7 +46,7 @@ impl Dossiers {
              WHERE subject IN {dids} AND type IN ('modEventTakedown', 'modEventReverseTakedown')
              UNION ALL SELECT did, '', '!takedown', false, updated_at, NULL, 0 FROM accounts
              WHERE status IN ('takendown', 'suspended') AND updated_at IS NOT NULL AND did IN {dids}
-             ORDER BY cts, id"
+             ORDER BY cts ASC, id ASC"
         );
         let decision = |row: &duckdb::Row| {
             Ok((

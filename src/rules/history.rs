@@ -68,11 +68,11 @@ pub fn start_following(db: &Connection, kind: Kind) -> Result<()> {
 pub fn next_after(db: &Connection, kind: Kind, place: i64) -> Result<Option<(Vec<Event>, i64)>> {
     let Some((table, rising)) = followed(kind) else { return Ok(None) };
     let sql = format!(
-        "SELECT max(place) FROM (SELECT {rising} AS place FROM {table} WHERE {rising} > {place} ORDER BY 1 LIMIT {BATCH})"
+        "SELECT max(place) FROM (SELECT {rising} AS place FROM {table} WHERE {rising} > {place} ORDER BY 1 ASC LIMIT {BATCH})"
     );
     let Some(end) = value::<Option<i64>>(db, &sql, [])? else { return Ok(None) };
     let new = format!(
-        "FROM {HISTORY} WHERE kind = '{}' AND place > {place} AND place <= {end} ORDER BY place",
+        "FROM {HISTORY} WHERE kind = '{}' AND place > {place} AND place <= {end} ORDER BY place ASC",
         kind.as_str()
     );
     Ok(Some((events(db, &new)?, end)))

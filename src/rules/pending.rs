@@ -41,14 +41,14 @@ pub fn due(db: &Connection, held: &[&str]) -> Result<Vec<Pending>> {
             r.name IS NOT NULL, r.comment, coalesce(r.notify, false), coalesce(event_subject, subject)
          FROM (
             FROM rule_actions WHERE state = 'pending'
-            QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id) <= {}, true)
-                AND NOT bool_or(attempts = 0 AND action IN {}) OVER (PARTITION BY subject ORDER BY id)
-            ORDER BY attempts = 0, id LIMIT {PAGE}
+            QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id ASC) <= {}, true)
+                AND NOT bool_or(attempts = 0 AND action IN {}) OVER (PARTITION BY subject ORDER BY id ASC)
+            ORDER BY attempts = 0 ASC, id ASC LIMIT {PAGE}
          ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
             ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
             AND (nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
                 OR (a.action = 'report' AND lower(trim(r.value)) = a.value))
-         ORDER BY attempts = 0, id",
+         ORDER BY attempts = 0 ASC, id ASC",
         timestamp(Time::now()),
         texts(held)
     );

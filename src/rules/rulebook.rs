@@ -47,7 +47,7 @@ pub struct Rulebook {
 
 fn stored<const N: usize>(db: &Connection, table: &str, fields: [&str; N]) -> Result<Stored<N>> {
     let sql = format!(
-        "SELECT name, {}::VARCHAR FROM {table} QUALIFY rowid = max(rowid) OVER (PARTITION BY name) ORDER BY name",
+        "SELECT name, {}::VARCHAR FROM {table} QUALIFY rowid = max(rowid) OVER (PARTITION BY name) ORDER BY name ASC",
         fields.join("::VARCHAR, ")
     );
     rows(db, &sql, [], |row| Ok((row.get(0)?, std::array::from_fn(|index| row.get(index + 1).ok().flatten()))))

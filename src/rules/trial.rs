@@ -48,7 +48,7 @@ pub fn on_case(engine: &mut Engine, case: &Case) -> Result<Vec<Finding>> {
     events.sort_by(|one, other| (one.time, &one.subject).cmp(&(other.time, &other.subject)));
     let details = Some(serde_json::json!({ "handle": case.account.handle }).to_string());
     events.insert(0, Event { details, ..Event::new(Kind::Identity, case.captured_at, did, did.to_owned()) });
-    engine.profiles.set(did, Some(case.account.clone()));
+    engine.profiles.set(did, case.is_shown.then(|| case.account.clone()));
     run(engine, &events)
 }
 

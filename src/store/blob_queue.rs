@@ -3,7 +3,7 @@
 use super::append::Append;
 use super::blobs::{self, ALL_BLOBS, BlobRow, BlobState, Facts, Spot};
 use super::queue::{self, DIRECTORY, Lane, Place, Priority, Queue, Queued};
-use super::sql::{column, has_rows, literal, rewrite, texts};
+use super::sql::{column, has_rows, literal, texts};
 use super::{key_of, takedowns};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::config::MediaSettings;
@@ -88,11 +88,11 @@ pub(super) fn add(db: &Connection, found: &[Found], policy: BlobPolicy, queued: 
     let spots =
         blobs::locate(db, found.iter().filter(|found| found.may_be_stored).map(|found| found.blob.cid.as_str()))?;
     let stored = blobs::load(db, &spots)?;
-    let stored: HashMap<_, &BlobRow> =
-        stored.iter().map(|(_, blob)| ((&blob.owner, &blob.slot, &blob.cid), blob)).collect();
-    let (mut new, mut tasks) = (Vec::new(), Vec::new());
+    let stored: HashMap<_, _> = stored.iter().map(|row| ((&row.1.owner, &row.1.slot, &row.1.cid), row)).collect();
+    let (mut new, mut tasks, mut skipped, mut edited) = (Vec::new(), Vec::new(), Vec::new(), HashMap::new());
     for &Found { blob, priority, .. } in found {
-        let old = stored.get(&(&blob.owner, &blob.slot, &blob.cid)).copied();
+        let name = (&blob.owner, &blob.slot, &blob.cid);
+        let old = stored.get(&name).map(|(_, old)| old);
         let is_wanted = !policy.is_met_by(old.unwrap_or(blob));
         let is_queued =
             old.is_some_and(|old| matches!(old.facts.state, BlobState::Pending | BlobState::Fault("failed")));
@@ -103,25 +103,21 @@ pub(super) fn add(db: &Connection, found: &[Found], policy: BlobPolicy, queued: 
             let (cid, did, owner) = (blob.cid.clone(), blob.did.clone(), blob.owner.clone());
             tasks.push(BlobTask { place: Place::new(priority, Some(DIRECTORY)), cid, did, owner, kind: blob.kind });
         }
-        if old.is_some_and(|old| old.alt != blob.alt) {
-            set_alt(db, blob)?;
+        if let Some(old) = old.filter(|old| old.alt != blob.alt) {
+            edited.insert(name, (stored[&name].0, BlobRow { alt: blob.alt.clone(), ..old.clone() }));
         }
         if old.is_none() {
-            queued.has_skipped_blobs |= !is_wanted;
+            skipped.extend((!is_wanted).then(|| [&blob.cid, &blob.owner, &blob.did].map(String::as_str)));
             let state = if is_wanted { BlobState::Pending } else { blob.facts.state };
             new.push(BlobRow { facts: Facts { state, ..blob.facts.clone() }, ..blob.clone() });
         }
     }
+    let (outdated, renewed): (Vec<Spot>, Vec<BlobRow>) = edited.into_values().unzip();
+    blobs::delete(db, &outdated)?;
+    new.extend(renewed);
     blobs::append(db, &new)?;
+    queued.needs_purge |= !skipped.is_empty() && !takedowns::withheld_among(db, skipped)?.is_empty();
     append(db, &tasks.iter().collect::<Vec<_>>(), queued)
-}
-
-/// An edit can keep the image and change its description.
-fn set_alt(db: &Connection, blob: &BlobRow) -> Result<()> {
-    let (owner, cid, alt) =
-        (literal(&blob.owner), literal(&blob.cid), blob.alt.as_deref().map_or("NULL".into(), literal));
-    let differs = format!("post_uri = {owner} AND blob_cid = {cid} AND alt IS DISTINCT FROM {alt}");
-    rewrite(db, "blobs", &format!("REPLACE ({alt} AS alt)"), &differs).map(drop)
 }
 
 /// Gives a row to those of an account's blobs that no stored record of it refers to.

@@ -128,7 +128,7 @@ pub(super) fn locate<'a>(db: &Connection, cids: impl Iterator<Item = &'a str>) -
     let mut spots = Vec::new();
     for (table, name) in TABLES.iter().enumerate().filter(|_| !keys.is_empty()) {
         let sql = format!(
-            "SELECT rowid, blob_key, state FROM {name} WHERE {} ORDER BY rowid",
+            "SELECT rowid, blob_key, state FROM {name} WHERE {} ORDER BY rowid ASC",
             among("blob_key", keys.iter().copied())
         );
         spots.extend(rows(db, &sql, [], |row| {

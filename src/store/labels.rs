@@ -71,6 +71,7 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
     let (mut new, rivals) = distinct(incoming.iter().filter(|item| item.is_wanted));
     let mut checks: Vec<&Incoming> = rivals.values().flatten().copied().filter(|item| item.is_provisional).collect();
     let known = find_known(db, &new)?;
+    let forgeries = forged_takedown_signatures(db, &new, &known)?;
     let mut doubted = HashMap::new();
     new.retain(|item| match known.get(&item.label.fingerprint) {
         Some(&Known { row, status, is_misdated }) => {
@@ -117,8 +118,7 @@ pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Res
         priority: item.priority,
     });
     let is_known_forgery = |item: &Incoming| {
-        item.status != SigStatus::Valid
-            && known.get(&item.label.fingerprint).is_some_and(|known| known.status == SigStatus::Invalid)
+        item.status != SigStatus::Valid && forgeries.get(&item.label.fingerprint) == Some(&item.label.sig)
     };
     Ok(Stored {
         new: new.len(),
@@ -253,6 +253,19 @@ fn load_doubtful(db: &Connection, doubted: &HashMap<i64, &Incoming>) -> Result<V
         })?);
     }
     Ok(found)
+}
+
+/// By fingerprint, the signatures with which takedowns among `items` are stored as invalid.
+fn forged_takedown_signatures(
+    db: &Connection,
+    items: &[&Incoming],
+    known: &HashMap<i64, Known>,
+) -> Result<HashMap<i64, Option<Vec<u8>>>> {
+    let forged: HashMap<i64, &Incoming> = (items.iter().filter(|item| item.label.is_takedown()))
+        .filter_map(|item| Some((known.get(&item.label.fingerprint)?, *item)))
+        .filter_map(|(known, item)| (known.status == SigStatus::Invalid).then_some((known.row, item)))
+        .collect();
+    Ok(load_doubtful(db, &forged)?.into_iter().map(|old| (forged[&old.row].label.fingerprint, old.sig)).collect())
 }
 
 /// A good signature always wins, so a forged copy cannot shut out the genuine label. Otherwise only

@@ -71,7 +71,7 @@ fn in_pages<T>(
     let count: i64 = value(db, &format!("SELECT count(*) FROM skywatch_tail_{table}"), [])?;
     for offset in (0..count).step_by(PAGE_ROWS as usize) {
         let sql =
-            format!("SELECT {columns} FROM skywatch_tail_{table} ORDER BY rowid LIMIT {PAGE_ROWS} OFFSET {offset}");
+            format!("SELECT {columns} FROM skywatch_tail_{table} ORDER BY rowid ASC LIMIT {PAGE_ROWS} OFFSET {offset}");
         store(rows(db, &sql, [], &read)?)?;
     }
     Ok(())

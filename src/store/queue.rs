@@ -104,8 +104,8 @@ impl Place {
 pub struct Queued {
     pub lanes: HashSet<Lane>,
     pub next_retry: Option<Time>,
-    /// No task will follow for these, though a takedown of theirs may concern bytes that are kept for another record.
-    pub has_skipped_blobs: bool,
+    /// A taken-down blob was skipped. No task follows for it, but its bytes may be kept for another record.
+    pub needs_purge: bool,
 }
 
 impl Queued {
@@ -178,11 +178,11 @@ pub(super) fn next_in<T>(
     let condition = format!("id > {after} AND priority = {} AND host = ?", lane.priority as i64);
     // Sorting only the ids spares reading the text of the whole queue.
     let ids: Vec<i64> =
-        column(db, &format!("SELECT id FROM {table} WHERE {condition} ORDER BY id LIMIT {most}"), [&lane.host])?;
+        column(db, &format!("SELECT id FROM {table} WHERE {condition} ORDER BY id ASC LIMIT {most}"), [&lane.host])?;
     let Some(last) = ids.last() else { return Ok(Vec::new()) };
     rows(
         db,
-        &format!("SELECT {place}, {columns} FROM {table} WHERE {condition} AND id <= {last} ORDER BY id"),
+        &format!("SELECT {place}, {columns} FROM {table} WHERE {condition} AND id <= {last} ORDER BY id ASC"),
         [&lane.host],
         read,
     )

@@ -58,7 +58,7 @@ pub fn trim(db: &Connection, most_bytes: u64) -> Result<bool> {
         let wanted = excess + most_bytes as i64 / 20;
         db.execute_batch(&format!(
             "DELETE FROM remembered WHERE rowid <= (
-                SELECT min(row) FROM (SELECT rowid AS row, sum(size) OVER (ORDER BY rowid) AS freed FROM remembered) WHERE freed >= {wanted})"
+                SELECT min(row) FROM (SELECT rowid AS row, sum(size) OVER (ORDER BY rowid ASC) AS freed FROM remembered) WHERE freed >= {wanted})"
         ))?;
     }
     Ok(excess > 0)
@@ -72,7 +72,7 @@ pub fn find(db: &Connection, subjects: &[SubjectRow]) -> Result<Vec<Option<Recor
         let sql = format!("SELECT rowid FROM remembered WHERE {keys} AND expires_at > {}", timestamp(Time::now()));
         for condition in near("rowid", column(db, &sql, [])?) {
             let sql =
-                format!("SELECT subject_key, cid, value::VARCHAR FROM remembered WHERE {condition} ORDER BY rowid");
+                format!("SELECT subject_key, cid, value::VARCHAR FROM remembered WHERE {condition} ORDER BY rowid ASC");
             for (key, cid, json) in rows(db, &sql, [], |row| row.try_into())? {
                 versions.entry(key).or_default().push((cid, json));
             }

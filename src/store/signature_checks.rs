@@ -31,7 +31,7 @@ pub fn waiting(db: &Connection) -> Result<Vec<(String, i64)>> {
 /// A labeler's first waiting labels up to the id `last`, and the id that they reach.
 pub fn page(db: &Connection, src: &str, last: i64) -> Result<Option<(Vec<Incoming>, i64)>> {
     let sql = format!(
-        "SELECT id, seq, signed, sig, wanted FROM signature_checks WHERE src = ? AND id <= ? ORDER BY id LIMIT {PAGE_ROWS}"
+        "SELECT id, seq, signed, sig, wanted FROM signature_checks WHERE src = ? AND id <= ? ORDER BY id ASC LIMIT {PAGE_ROWS}"
     );
     let found = rows(db, &sql, params![src, last], |row| {
         let (seq, sig, is_wanted) = (row.get(1)?, Some(row.get(3)?), row.get(4)?);

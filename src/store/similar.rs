@@ -48,12 +48,12 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
                     blob_cid, phash, pdq, pdq_quality, storage_path
              FROM {ALL_BLOBS} WHERE {usable} AND distance <= {max_distance}
          ), labeled AS MATERIALIZED (
-             SELECT {subject} AS uri, to_json(list(DISTINCT val ORDER BY val))::VARCHAR AS vals
+             SELECT {subject} AS uri, to_json(list(DISTINCT val ORDER BY val ASC))::VARCHAR AS vals
              FROM ({}) GROUP BY 1
          )
          SELECT DISTINCT distance, owner, author, blob_cid, on_record.vals, on_account.vals, phash, pdq, pdq_quality, storage_path
          FROM matches LEFT JOIN labeled on_record ON on_record.uri = owner LEFT JOIN labeled on_account ON on_account.uri = author
-         ORDER BY distance, owner, blob_cid",
+         ORDER BY distance ASC, owner ASC, blob_cid ASC",
         // active_labels, narrowed before it groups: a join would not be pushed into the view.
         format_args!(
             "SELECT uri, val FROM labels

@@ -15,9 +15,10 @@ use duckdb::{Connection, params_from_iter};
 use foldhash::{HashMap, HashMapExt};
 use std::borrow::Cow;
 
-/// A query for the subjects that the stored profiles stand for. An account's three names share one row.
-pub const NAMES_OF_PROFILES: &str =
-    "SELECT unnest([did, 'at://' || did, 'at://' || did || '/app.bsky.actor.profile/self']) FROM profiles";
+/// A query for the subjects that the stored profile records stand for. An account's three names share one row.
+pub const NAMES_OF_PROFILES: &str = "
+    SELECT unnest([did, 'at://' || did, 'at://' || did || '/app.bsky.actor.profile/self'])
+    FROM profiles WHERE coalesce(cid, display_name, description) NOTNULL";
 
 #[derive(Debug, Clone)]
 pub struct SubjectRow {
@@ -128,9 +129,9 @@ pub fn next_in(db: &Connection, lane: &Lane, after: i64, most: usize) -> Result<
 pub fn stored_after(db: &Connection, after: i64, last: i64, most: usize) -> Result<Vec<(i64, String)>> {
     let stored =
         |last: &str| format!("FROM hydration WHERE id > {after} AND id <= {last} AND stored_cid_key IS NOT NULL");
-    let sql = format!("SELECT max(id) FROM (SELECT id {} ORDER BY id LIMIT {most})", stored(&last.to_string()));
+    let sql = format!("SELECT max(id) FROM (SELECT id {} ORDER BY id ASC LIMIT {most})", stored(&last.to_string()));
     let end = value::<Option<i64>>(db, &sql, [])?.unwrap_or(after);
-    rows(db, &format!("SELECT id, subject {} ORDER BY id", stored(&end.to_string())), [], |row| row.try_into())
+    rows(db, &format!("SELECT id, subject {} ORDER BY id ASC", stored(&end.to_string())), [], |row| row.try_into())
 }
 
 pub fn find(db: &Connection, subjects: &[String]) -> Result<Vec<SubjectRow>> {
@@ -150,8 +151,7 @@ pub fn missed_since(db: &Connection, time: Time) -> Result<Vec<SubjectRow>> {
 
 /// How many subjects have come to each state since `time`.
 pub fn outcomes_since(db: &Connection, time: Time) -> Result<Vec<(String, i64)>> {
-    let sql =
-        "SELECT state, count(*) FROM hydration WHERE attempted_at >= ? GROUP BY state ORDER BY count(*) DESC, state";
+    let sql = "SELECT state, count(*) FROM hydration WHERE attempted_at >= ? GROUP BY state ORDER BY count(*) DESC, state ASC";
     rows(db, sql, [time], |row| Ok((row.get(0)?, row.get(1)?)))
 }
 
@@ -207,7 +207,7 @@ pub fn enqueue_unstored(db: &Connection, wishes: Vec<Wish>, fetched_since: Time)
         keys.remove(&stored.subject_key);
     }
     let authors = texts(wishes.iter().map(|wish| author_of(wish.subject)));
-    let profiles: Vec<String> = column(db, &format!("{NAMES_OF_PROFILES} WHERE did IN {authors}"), [])?;
+    let profiles: Vec<String> = column(db, &format!("{NAMES_OF_PROFILES} AND did IN {authors}"), [])?;
     for name in &profiles {
         keys.remove(&key_of(name));
     }

@@ -70,6 +70,18 @@ def test_the_card_counts_defines_credits_and_says_what_was_left_out(rows, tmp_pa
     assert "another classifier's output" in card
 
 
+def test_the_card_credits_a_labeler_whose_labels_are_only_on_the_authors(rows, tmp_path):
+    for name in ("one", "two"):
+        rows.post(name, "spam", author="author")
+    rows.label(did("author"), "bot", src=did("other"))
+
+    assert rows.exported("account_labels") == {"one": ["bot"], "two": ["bot"]}
+
+    card = (tmp_path / "dataset/README.md").read_text()
+    assert table(card, "Labelers") == [[LABELER, "", "2"], [did("other"), "", "2"]]
+    assert [line[:2] for line in table(card, "Definitions")] == [["bot", did("other")], ["spam", LABELER]]
+
+
 def test_captured_text_stays_text_in_the_card(rows, tmp_path):
     odd = "a|b\n---\n# c: <script>`d`</script> ![e](https://example.test/e) \\"
     rows.post("one", odd)

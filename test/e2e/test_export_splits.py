@@ -37,6 +37,8 @@ def test_a_copied_text_links_its_authors_and_a_trivial_one_does_not(rows):
         "link1": "see example.test/one-address",
         "link2": "See example.test/one-address",
         "link3": "see example.test/other-address",
+        "page1": "https://video.example.test/@one",
+        "page2": "https://video.example.test/@other",
         "kanji1": "合成された文章です",
         "kanji2": "合成された文章です。",
     }
@@ -49,6 +51,17 @@ def test_a_copied_text_links_its_authors_and_a_trivial_one_does_not(rows):
     rows.export()
 
     assert groups(rows) == [["bio", "copy1", "copy2", "copy3", "copy4"], ["kanji1", "kanji2"], ["link1", "link2"]]
+
+
+def test_profiles_link_by_their_bio_and_by_their_whole_text(rows):
+    for name in ("1", "2"):
+        rows.profile(f"bio{name}", "bot", display_name=f"Name {name}", description=COPIED)
+        rows.profile(f"whole{name}", "bot", display_name="Synthetic Giveaway", description="DM me")
+    rows.profile("namesake", "bot", display_name="Synthetic Giveaway", description="No relation")
+
+    rows.export()
+
+    assert groups(rows) == [["bio1", "bio2"], ["whole1", "whole2"]]
 
 
 def test_pictures_link_up_to_31_bits_unless_they_lack_detail(rows):
@@ -91,6 +104,17 @@ def test_chains_stay_whole_and_the_shares_are_met(rows):
     assert Counter(row["split"] for row in rows.read().values()) == dict(zip(SPLITS, sizes(result), strict=True))
     assert [row["warning"] for row in result.values()] == [None] * 6
     assert sizes(rows.export("shares := [60, 0, 40]", "overwrite := true")) == [360, 0, 240]
+
+
+@pytest.mark.both_versions
+def test_campaigns_reach_every_split_as_lone_posts_do(rows):
+    rows.crowd(1000)
+    for number in range(1000):
+        rows.post(f"copy{number}", "spam", text=f"{COPIED} {number // 5}")
+
+    copies = Counter(split for name, split in rows.exported("split").items() if name.startswith("copy"))
+
+    assert 50 <= copies["validation"] <= 150 and 50 <= copies["test"] <= 150
 
 
 def test_the_files_do_not_depend_on_the_order_of_storing(shell, tmp_path):

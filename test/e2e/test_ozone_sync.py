@@ -467,3 +467,14 @@ def test_an_event_on_a_profile_record_does_not_replace_the_labeled_account(db, n
     sync(db, "hydrate := true")
 
     assert db.column("SELECT description FROM labeled_profiles") == ["as labeled"]
+
+
+def test_a_reported_profile_is_fetched_though_the_account_was_labeled_without_one(db, net, ozone):
+    did = net.account()
+    ozone.labeler.label(did)
+    db.capture(ozone.labeler)
+    ozone.report(net.profile(did, description="written since"))
+
+    sync(db, "hydrate := true")
+
+    assert db.column("SELECT description FROM profiles") == ["written since"]

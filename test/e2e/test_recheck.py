@@ -255,6 +255,11 @@ def test_an_opt_out_stands_until_the_profile_itself_takes_it_back(db, net, label
     db.sql("CALL skywatch_recheck()")
     assert db.column("SELECT hides_from_logged_out FROM accounts") == [True]
 
+    net.fault(net.pds, "getRecord", status=400, body={"error": "RecordNotFound"})
+    db.sql("CALL skywatch_recheck()")
+    assert db.column("SELECT hides_from_logged_out FROM accounts") == [True]
+
+    net.clear_faults()
     net.profile(did, description="open to all")
     db.sql("CALL skywatch_recheck()")
     assert db.column("SELECT hides_from_logged_out FROM accounts") == [False]

@@ -297,3 +297,15 @@ def test_a_forged_takedown_stays_forged_in_a_replay_that_checks_nothing(db, net,
     db.capture(labeler, "verify := false", "cursor := 'start'")
 
     assert kept() == {cid}
+
+
+def test_a_forged_copy_does_not_shut_out_a_takedown_that_is_not_checked(db, net, labeler, kept):
+    post, _ = picture_post(net, png(1))
+    labeler.label(post)
+    labeler.label(post, "!takedown", signature="forged", cts="2025-01-01T00:00:00.000Z")
+    db.capture(labeler)
+    labeler.label(post, "!takedown", cts="2025-01-01T00:00:00.000Z")
+
+    db.capture(labeler, "verify := false")
+
+    assert kept() == set()

@@ -94,6 +94,14 @@ def test_a_saved_case_gives_the_same_findings_with_no_request(db, net, author, t
     assert file["accountMeta"]["Identity"]["Services"]["atproto_pds"]["URL"].rstrip("/") == net.pds
 
 
+def test_an_account_that_no_appview_shows_has_its_stored_profile_as_in_a_watch(shell, net, author):
+    db, post = shell(SKYWATCH_APPVIEW="none"), net.post(author, "hello")
+    db.sql(f"CALL skywatch_hydrate('{author}')")
+    add_rule(db, "bio", "account.description = 'coins here'")
+
+    assert found(db, author) == found(db, post["uri"]) == [("bio", "hello")]
+
+
 def test_saving_replaces_a_file_only_when_told_to(db, author, tmp_path):
     path, save = tmp_path / "seller.json", f"CALL skywatch_save_case('{author}', path := 'seller.json'"
     path.write_text("mine")
@@ -159,6 +167,10 @@ def test_errors_name_their_cause(db, author, tmp_path):
     assert "accountMeta.Identity.DID" in error_of({"bad-words": []})
     assert "no list postRecords" in error_of(case_of() | {"postRecords": {}})
     assert "PostsCount is not a whole number" in error_of(case_of(PostsCount="many"))
+    assert "CreatedAt is not a time" in error_of(case_of(CreatedAt="last week"))
+    assert "AccountLabels is not a list of texts" in error_of(case_of(AccountLabels="spam"))
+    assert "Takendown is not true or false" in error_of(case_of(Takendown="yes"))
+    assert "Description is not text" in error_of(case_of(Profile={"Description": 7}))
     assert "no uri or value" in error_of(case_of() | {"postRecords": [{"value": {}}]})
     assert "not a record's AT URI" in error_of(case_of() | {"postRecords": [{"uri": "one", "value": {}}]})
     (tmp_path / "case.json").write_text("{")

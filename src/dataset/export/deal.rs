@@ -8,9 +8,9 @@ pub type Size = [u64; 2];
 /// The split of each cluster. A number that names no cluster has the size zero.
 ///
 /// The large clusters go first, each to the split with the most room. The others are cut into three runs that fill
-/// what room is left. They come in the order of a hash, so each split is a fair sample of them, and few change sides
-/// when the data grows.
-pub fn deal(sizes: &[Size], Shares(shares): Shares) -> Vec<u8> {
+/// what room is left. They come in the order of their `lots`, which are hashes, so each split is a fair sample of them,
+/// and few change sides when the data grows. Their numbers would not do: the more authors, the lower the lowest.
+pub fn deal(sizes: &[Size], lots: &[u32], Shares(shares): Shares) -> Vec<u8> {
     let totals = [0, 1].map(|kind| sizes.iter().map(|size| size[kind]).sum::<u64>().max(1) as f64);
     let fraction = |cluster: usize, kind: usize| sizes[cluster][kind] as f64 / totals[kind];
     let main_kind = |cluster: usize| usize::from(fraction(cluster, 1) > fraction(cluster, 0));
@@ -18,7 +18,7 @@ pub fn deal(sizes: &[Size], Shares(shares): Shares) -> Vec<u8> {
     let smallest_share = shares.into_iter().filter(|share| *share > 0.0).fold(1.0, f64::min);
     let is_large =
         |cluster: usize| (0..2).any(|kind| sizes[cluster][kind] > 1 && fraction(cluster, kind) > smallest_share / 4.0);
-    let (mut large, small): (Vec<usize>, Vec<usize>) =
+    let (mut large, mut small): (Vec<usize>, Vec<usize>) =
         (0..sizes.len()).filter(|&cluster| sizes[cluster] != [0, 0]).partition(|&cluster| is_large(cluster));
 
     let mut dealt = Dealt { splits: vec![0; sizes.len()], room: totals.map(|total| shares.map(|share| share * total)) };
@@ -29,6 +29,7 @@ pub fn deal(sizes: &[Size], Shares(shares): Shares) -> Vec<u8> {
         dealt.place(cluster, sizes[cluster], roomiest);
     }
 
+    small.sort_by_key(|&cluster| lots[cluster]);
     // Clusters without posts come last, so that they can even out the profiles that the others brought along.
     let (with_posts, without): (Vec<usize>, Vec<usize>) = small.into_iter().partition(|&cluster| sizes[cluster][0] > 0);
     for (kind, run) in [with_posts, without].into_iter().enumerate() {
@@ -67,7 +68,7 @@ mod tests {
 
     fn rows_by_split(sizes: &[Size], shares: [f64; 3]) -> [[u64; 3]; 2] {
         let mut rows = [[0; 3]; 2];
-        for (size, split) in sizes.iter().zip(deal(sizes, Shares(shares))) {
+        for (size, split) in sizes.iter().zip(deal(sizes, &vec![0; sizes.len()], Shares(shares))) {
             rows[0][usize::from(split)] += size[0];
             rows[1][usize::from(split)] += size[1];
         }

@@ -10,9 +10,9 @@ use duckdb::{Connection, params};
 
 pub fn assign(db: &Connection, options: &Options) -> Result<()> {
     db.execute_batch(include_str!("../../../sql/export/links.sql"))?;
-    let authors: Vec<Size> = rows(db, "SELECT posts, profiles FROM export_authors ORDER BY author ASC", [], |row| {
-        Ok([row.get(0)?, row.get(1)?])
-    })?;
+    let sql = "SELECT posts, profiles, (account & 4294967295)::UINTEGER FROM export_authors ORDER BY author ASC";
+    let (authors, lots): (Vec<Size>, Vec<u32>) =
+        rows(db, sql, [], |row| Ok(([row.get(0)?, row.get(1)?], row.get::<_, u32>(2)?)))?.into_iter().unzip();
     let mut clusters = link(db, authors.len())?;
 
     let mut sizes: Vec<Size> = vec![[0, 0]; authors.len()];
@@ -20,7 +20,7 @@ pub fn assign(db: &Connection, options: &Options) -> Result<()> {
         let size = &mut sizes[clusters.of(author) as usize];
         *size = [size[0] + posts, size[1] + profiles];
     }
-    let splits = deal(&sizes, options.shares);
+    let splits = deal(&sizes, &lots, options.shares);
     let mut appender = db.appender_to_catalog_and_db("export_clusters", "temp", "main")?;
     for author in 0..authors.len() as u32 {
         let cluster = clusters.of(author);
