@@ -10,6 +10,17 @@ use std::time::Duration;
 pub const CONNECTIONS: usize = 12;
 const PATIENCE: Duration = Duration::from_secs(60);
 const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(5);
+/// A user's `SET` of these can reach every connection, and would change what our SQL means or how its rows arrive.
+const PINNED_SETTINGS: [&str; 8] = [
+    "arrow_lossless_conversion = false",
+    "arrow_output_version = '1.0'",
+    "default_collation = ''",
+    "default_null_order = 'NULLS_LAST'",
+    "default_order = 'ASC'",
+    "ieee_floating_point_ops = true",
+    "integer_division = false",
+    "preserve_insertion_order = true",
+];
 
 pub struct Pool {
     /// `None` once closed.
@@ -24,7 +35,8 @@ pub struct Lease {
 
 impl Pool {
     pub fn open(first: &Connection) -> Result<Arc<Self>> {
-        let free = (0..CONNECTIONS).map(|_| first.try_clone()).collect::<Result<_, _>>()?;
+        let free: Vec<_> = (0..CONNECTIONS).map(|_| first.try_clone()).collect::<Result<_, _>>()?;
+        free.iter().chain([first]).for_each(pin_settings);
         Ok(Arc::new(Self { free: Mutex::new(Some(free)), returned: Condvar::new() }))
     }
 
@@ -71,6 +83,13 @@ impl Pool {
         let free = waited.unwrap_or_else(PoisonError::into_inner).0.take();
         self.returned.notify_all();
         drop(free);
+    }
+}
+
+fn pin_settings(connection: &Connection) {
+    for setting in PINNED_SETTINGS {
+        // `lock_configuration` refuses this, which is no reason not to load.
+        let _ = connection.execute_batch(&format!("SET SESSION {setting}"));
     }
 }
 
