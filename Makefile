@@ -77,7 +77,8 @@ lint: claim-target tools
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
 	$(TOOLS)/mypy scripts
-	$(TOOLS)/shellcheck --external-sources --check-sourced .ci/run scripts/entry/skywatch.sh $(wildcard scripts/*.sh test/*/*.sh)
+	@scripts/system_packages.sh shellcheck:shellcheck
+	shellcheck --external-sources --check-sourced .ci/run scripts/entry/skywatch.sh $(wildcard scripts/*.sh test/*/*.sh)
 
 duckdb:
 	@$(foreach version,$(DUCKDB_VERSIONS),$(ENVIRONMENT) duckdb-$(version) duckdb==$(version) duckdb-cli==$(version) &&) true
