@@ -14,13 +14,14 @@ BRACKETS = r"\((?:[^()]|\([^()]*\))*\)"
 ORDER = re.compile(rf'ORDER BY ((?:(?! LIMIT | ROWS )[^()";\n]|{BRACKETS})+)')
 
 
-def test_every_sort_in_a_view_names_its_direction():
-    """A view runs on its reader's connection, and so under the reader's settings."""
-    orders = [(path.name, order) for path in ROOT.glob("sql/[0-9]*.sql") for order in ORDER.findall(path.read_text())]
+def test_every_sort_names_its_direction():
+    """Views run under their reader's settings, and `lock_configuration` keeps ours from being pinned."""
+    sources = [*ROOT.glob("src/**/*.rs"), *ROOT.glob("sql/**/*.sql")]
+    orders = [(path.name, order) for path in sources for order in ORDER.findall(path.read_text())]
     terms = [(name, term) for name, order in orders for term in re.sub(BRACKETS, "", order).split(",")]
 
-    assert len(terms) > 5
-    assert [(name, term) for name, term in terms if not re.search("ASC|DESC", term)] == []
+    assert len(terms) > 100
+    assert [(name, term) for name, term in terms if not re.search(r"ASC|DESC|random|{ties}", term)] == []
 
 
 @pytest.mark.both_versions
