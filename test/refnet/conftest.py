@@ -1,4 +1,7 @@
-"""Bluesky's own PLC, PDS, AppView and Ozone, started once per run and seeded by scenario.mjs."""
+"""Bluesky's own PLC, PDS, AppView and Ozone, started once per run and seeded by scenario.mjs.
+
+Tests of other people's servers take their DIDs from the simulated network instead, which starts at once.
+"""
 
 import json
 import subprocess
@@ -7,10 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from support.arroba import Arroba
 from support.author import Author
 from support.duck import Shell
-from support.paths import DUCKDB_VERSIONS
+from support.internet import Internet
+from support.namespace import why_unavailable
+from support.paths import DUCKDB_VERSIONS, duckdb_cli
 from support.refnet import Reference
+from support.simnet import Network
 
 
 def pytest_collection_modifyitems(items):
@@ -49,3 +56,41 @@ def shell(version, reference, tmp_path):
 @pytest.fixture
 def author(reference):
     return Author(reference)
+
+
+@pytest.fixture
+def net():
+    with Network() as network:
+        yield network
+
+
+@pytest.fixture
+def simulated_shell(version, net, tmp_path):
+    """Like `shell`, on the simulated network."""
+    with ExitStack() as opened:
+        yield lambda **settings: opened.enter_context(Shell(version, tmp_path, net.settings() | settings))
+
+
+@pytest.fixture(scope="module")
+def arroba(tmp_path_factory):
+    with Arroba(tmp_path_factory.mktemp("arroba")) as server:
+        yield server
+
+
+@pytest.fixture
+def internet(tmp_path):
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    with Internet(tmp_path / "internet") as network:
+        yield network
+
+
+@pytest.fixture
+def public_shell(version, net, internet, tmp_path):
+    """Like `shell`, inside the namespace of `internet`, with the simulated PLC at plc.refnet."""
+    defaults = internet.settings(internet.host("plc.refnet", net.plc))
+    launcher = internet.namespace.launcher(duckdb_cli(version))
+    with ExitStack() as opened:
+        yield lambda database="test.duckdb", **settings: opened.enter_context(
+            Shell(version, tmp_path, defaults | settings, database, executable=launcher)
+        )
