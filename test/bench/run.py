@@ -24,6 +24,7 @@ from bench import (
     repo,
     rules,
     similar,
+    skyware,
     video,
     watch,
 )
@@ -33,6 +34,7 @@ from support.paths import DUCKDB_VERSIONS
 TOPICS = {
     "signed": replay.signed,
     "unchecked": replay.unchecked,
+    "skyware": skyware.measure,
     "large": large_table.measure,
     "queries": queries.measure,
     "hydration": hydration.measure,
