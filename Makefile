@@ -61,6 +61,7 @@ test-spark: release duckdb
 	$(SKYWATCH_CACHE)/spark/bin/pytest test/spark $(PYTEST_ARGS)
 
 bench: release duckdb tools
+	test/refnet/setup.sh
 	cargo build --release --locked --workspace --example hash_images
 	@$(ENVIRONMENT) bench -r test/bench/requirements.txt
 	PYTHONPATH=test $(SKYWATCH_CACHE)/bench/bin/python -m bench.run $(BENCH_ARGS)
@@ -92,7 +93,7 @@ claim-target:
 		touch src/lib.rs test/fuzz/main.rs test/simnet/src/main.rs && echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
 
 test-programs:
-	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux
+	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux ip:iproute2
 
 clean:
 	rm -rf build

@@ -3,11 +3,12 @@
 CREATE TEMP VIEW export_stored AS
 SELECT false AS is_profile, md5_number(uri) AS key, md5_number(did) AS account,
     if(cid IS NULL, NULL, hash(cid)) AS cid_key,
-    least(created_at, fetched_at) AS existed_at -- an author can claim any date
+    least(created_at, fetched_at) AS existed_at, -- an author can claim any date
+    origin IS NOT DISTINCT FROM 'sample' AS is_sampled
 FROM posts
 WHERE contains(uri, '/app.bsky.feed.post/') -- skywatch-tail stored other records here too
 UNION ALL
-SELECT true, md5_number(did), md5_number(did), if(cid IS NULL, NULL, hash(cid)), fetched_at FROM profiles;
+SELECT true, md5_number(did), md5_number(did), if(cid IS NULL, NULL, hash(cid)), fetched_at, false FROM profiles;
 
 -- A term is one labeler's use of one value.
 CREATE TEMP TABLE export_terms AS
@@ -50,7 +51,7 @@ WITH judged AS (
     GROUP BY key
 ), deleted AS (
     SELECT export_key(subject) AS key, starts_with(subject, 'did:') AS is_account
-    FROM (SELECT subject FROM deletions UNION ALL FROM ozone_deleted_subjects)
+    FROM (SELECT subject FROM deletions UNION ALL SELECT subject FROM sample_removals UNION ALL FROM ozone_deleted_subjects)
     UNION ALL
     SELECT md5_number(did), true FROM accounts WHERE status IN ('deleted', 'deactivated')
 ), opted_out AS (
@@ -59,6 +60,8 @@ WITH judged AS (
     SELECT md5_number(did) FROM profiles WHERE list_contains(self_labels ->> '$[*]', '!no-unauthenticated')
     UNION ALL
     SELECT key FROM export_verdicts JOIN export_terms USING (term) WHERE in_force AND val = '!no-unauthenticated'
+), not_looked_up AS (
+    SELECT md5_number(did) FROM accounts WHERE hides_from_logged_out IS NULL
 ), suspected AS (
     SELECT export_key(subject) FROM ozone_events
     WHERE type IN ('modEventReport', 'modEventEscalate', 'modEventTakedown', 'modEventLabel')
@@ -69,7 +72,7 @@ WITH judged AS (
     SELECT export_key('at://' || did || '/app.bsky.feed.post/' || split_part(uri, '/', 5))
     FROM posts WHERE NOT starts_with(uri, 'at://did:')
 ), weighed AS (
-    SELECT s.is_profile, s.key, s.account,
+    SELECT s.is_profile, s.key, s.account, s.is_sampled,
         CASE
             WHEN j.is_labeled THEN 'labeled'
             WHEN j.is_retracted THEN 'retracted'
@@ -104,9 +107,12 @@ SELECT is_profile, key, account, evidence, dated_at, content_matches,
             THEN 'out_of_range'
         WHEN key IN (SELECT key FROM deleted) OR account IN (SELECT key FROM deleted WHERE is_account) THEN 'deleted'
         WHEN NOT include_opted_out AND account IN (FROM opted_out) THEN 'opted_out'
+        WHEN NOT include_opted_out AND is_sampled AND evidence = 'presumed_negative' AND account IN (FROM not_looked_up)
+            THEN 'opt_out_unknown'
         WHEN NOT include_changed AND NOT content_matches THEN 'changed'
     END::ENUM (
-        'expired', 'not_chosen', 'suspected', 'unlabeled', 'out_of_range', 'deleted', 'opted_out', 'changed'
+        'expired', 'not_chosen', 'suspected', 'unlabeled', 'out_of_range', 'deleted', 'opted_out', 'opt_out_unknown',
+        'changed'
     ) AS left_out
 FROM weighed, export_options;
 

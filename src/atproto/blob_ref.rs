@@ -1,8 +1,11 @@
 //! Finds the blobs in a record by their shape, since new kinds of embed keep appearing.
 
 use super::cid::Cid;
-use serde_json::{Map, Value};
-use std::collections::HashSet;
+use hashlink::LinkedHashMap;
+use serde_json::Value;
+
+/// Of one record. Each may cost a download.
+const MAX_BLOBS: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum BlobKind {
@@ -66,23 +69,28 @@ impl BlobRef {
         })
     }
 
-    /// Every distinct blob anywhere in `value`, in order.
+    /// The distinct blobs anywhere in `value`, in order, up to `MAX_BLOBS`.
     pub fn find_all(value: &Value) -> Vec<Self> {
-        let mut found = Vec::new();
-        collect("", None, value, &mut found);
-        let mut seen = HashSet::new();
-        found.retain(|blob| seen.insert(blob.cid.clone()));
-        found
+        let mut found = LinkedHashMap::new();
+        collect("", &mut None, value, &mut found);
+        found.into_iter().map(|(_, blob)| blob).collect()
     }
 }
 
-fn collect(field: &str, parent: Option<&Map<String, Value>>, value: &Value, found: &mut Vec<BlobRef>) {
-    if let Some(mut blob) = BlobRef::read(field, value) {
-        blob.alt = parent.and_then(|parent| parent.get("alt")?.as_str()).map(str::to_owned);
-        found.push(blob);
+/// An alt text goes to the first blob beside it, so that many blobs cannot each copy a long one.
+fn collect(field: &str, alt: &mut Option<&str>, value: &Value, found: &mut LinkedHashMap<String, BlobRef>) {
+    if found.len() >= MAX_BLOBS {
+        return;
+    }
+    if let Some(blob) = BlobRef::read(field, value) {
+        let alt = alt.take().map(str::to_owned);
+        if !found.contains_key(&blob.cid) {
+            found.insert(blob.cid.clone(), BlobRef { alt, ..blob });
+        }
     } else if let Value::Object(map) = value {
-        map.iter().for_each(|(field, value)| collect(field, Some(map), value, found));
+        let mut alt = map.get("alt").and_then(Value::as_str);
+        map.iter().for_each(|(field, value)| collect(field, &mut alt, value, found));
     } else if let Value::Array(items) = value {
-        items.iter().for_each(|item| collect(field, None, item, found));
+        items.iter().for_each(|item| collect(field, &mut None, item, found));
     }
 }

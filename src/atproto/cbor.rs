@@ -96,7 +96,7 @@ impl<'a> Item<'a> {
         Some((reader.header().ok()?, reader.0))
     }
 
-    fn text_bytes(self) -> Option<&'a [u8]> {
+    pub(super) fn text_bytes(self) -> Option<&'a [u8]> {
         self.split().and_then(|(header, rest)| matches!(header, Header::Text(_)).then_some(rest))
     }
 

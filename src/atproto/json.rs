@@ -14,7 +14,8 @@ pub fn from_cbor(cbor: &[u8]) -> Result<String, Invalid> {
     convert(cbor, false)
 }
 
-/// With null for what is nested too deeply, so that a field of no meaning cannot hide the others from rules.
+/// With null for what is nested too deeply or has no JSON form, and U+FFFD for bytes that are not UTF-8, so that one
+/// odd field cannot hide a record from rules.
 pub fn pruned_from_cbor(cbor: &[u8]) -> Result<String, Invalid> {
     convert(cbor, true)
 }
@@ -22,7 +23,7 @@ pub fn pruned_from_cbor(cbor: &[u8]) -> Result<String, Invalid> {
 fn convert(cbor: &[u8], prunes: bool) -> Result<String, Invalid> {
     let (mut reader, mut json) = (Reader(cbor), Vec::with_capacity(cbor.len() * 3 / 2));
     write(&mut reader, &mut json, 0, prunes).map_err(|why| Invalid(format!("the record has no JSON form: {why}")))?;
-    if !reader.0.is_empty() {
+    if !reader.0.is_empty() && !prunes {
         return Err(Invalid::new("the record has no JSON form: other bytes follow it"));
     }
     String::from_utf8(json).map_err(|why| Invalid(why.to_string()))
@@ -44,7 +45,7 @@ fn write(reader: &mut Reader, out: &mut Vec<u8>, depth: usize, prunes: bool) -> 
         for index in 0..length {
             out.extend((index > 0).then_some(b','));
             if is_map {
-                write_text(reader.item()?, out)?;
+                write_text(reader.item()?, out, prunes)?;
                 out.push(b':');
             }
             write(reader, out, depth + 1, prunes)?;
@@ -54,7 +55,7 @@ fn write(reader: &mut Reader, out: &mut Vec<u8>, depth: usize, prunes: bool) -> 
     }
     let item = reader.item()?;
     match header {
-        Header::Text(_) => write_text(item, out)?,
+        Header::Text(_) => write_text(item, out, prunes)?,
         Header::Positive(number) => write!(out, "{number}")?,
         Header::Negative(number) => write!(out, "{}", -1 - i128::from(number))?,
         Header::Float(number) => serde_json::to_writer(out, &number)?,
@@ -63,12 +64,19 @@ fn write(reader: &mut Reader, out: &mut Vec<u8>, depth: usize, prunes: bool) -> 
         Header::Bytes(_) => {
             write!(out, r#"{{"$bytes":"{}"}}"#, STANDARD_NO_PAD.encode(item.bytes().unwrap_or_default()))?
         }
+        Header::Tag(_) if prunes && item.link().is_none() => out.extend(b"null"),
         Header::Tag(_) => write!(out, r#"{{"$link":"{}"}}"#, item.link().ok_or("it has a tag that is no link")?)?,
         _ => out.extend(b"null"),
     }
     Ok(())
 }
 
-fn write_text(item: Item, out: &mut Vec<u8>) -> Result<(), Box<dyn std::error::Error>> {
-    Ok(serde_json::to_writer(out, item.text().ok_or("it has a key or text that is not UTF-8")?)?)
+fn write_text(item: Item, out: &mut Vec<u8>, prunes: bool) -> Result<(), Box<dyn std::error::Error>> {
+    match item.text() {
+        Some(text) => Ok(serde_json::to_writer(out, text)?),
+        None if prunes => {
+            Ok(serde_json::to_writer(out, &String::from_utf8_lossy(item.text_bytes().unwrap_or_default()))?)
+        }
+        None => Err("it has a key or text that is not UTF-8".into()),
+    }
 }

@@ -7,7 +7,7 @@ pub mod cid;
 pub mod datetime;
 pub mod declaration;
 pub mod did_document;
-
+pub mod facets;
 pub mod fixed_key;
 pub mod frame;
 pub mod json;
@@ -46,7 +46,7 @@ pub fn fingerprint(parts: &[&[u8]]) -> i64 {
 }
 
 /// The items of a JSON array. Anything else has none.
-pub fn items(list: &Value) -> impl DoubleEndedIterator<Item = &Value> {
+pub fn items(list: &Value) -> impl DoubleEndedIterator<Item = &Value> + Clone {
     list.as_array().into_iter().flatten()
 }
 

@@ -38,10 +38,11 @@ impl Record {
                 RecordFault::Corrupt(Invalid(format!("the record is not JSON: {why}")))
             }
         })?;
-        let cid = Cid::of_record(&value);
-        if claimed_cid.is_some_and(|claimed| Cid::parse(claimed) != Ok(cid)) {
-            return Err(RecordFault::Corrupt(Invalid::new("the record does not match its CID")));
-        }
+        let cid = match claimed_cid.map(Cid::parse) {
+            None => Cid::of_record(&value),
+            Some(Ok(claimed)) if claimed.names(&value) => claimed,
+            Some(_) => return Err(RecordFault::Corrupt(Invalid::new("the record does not match its CID"))),
+        };
         Ok(Self { cid: cid.to_string(), value })
     }
 

@@ -3,13 +3,14 @@
 use super::cbor::{Item, Reader};
 use super::cid::Cid;
 use super::datetime::Time;
-use super::record::Record;
+use super::record::{MAX_RECORD_BYTES, Record};
 use super::syntax::{Did, Handle};
 use super::tree::split_path;
-use super::{Invalid, car, excerpt};
+use super::{Invalid, car, excerpt, json};
 
-/// Ops can share a block, so a frame's size does not bound that of its records.
-const MAX_RECORDS_BYTES: usize = 16 << 20;
+/// Ops can share a block, so their records together are held to this many times their frame's size, and a little more.
+const MAX_SHARING: usize = 4;
+const SHARING_ALLOWANCE: usize = 64 << 10;
 
 #[derive(Debug)]
 pub struct RepoEvent {
@@ -18,6 +19,8 @@ pub struct RepoEvent {
     /// When the host saw it, or else when we did.
     pub time: Time,
     pub change: Change,
+    /// What was wrong with the first operation that could not be read, or whose record could not. The others count.
+    pub fault: Option<Invalid>,
 }
 
 #[derive(Debug)]
@@ -67,8 +70,9 @@ impl RepoEvent {
         let lacks = |field| Invalid(format!("the {kind} event has no {field}"));
         let read = || {
             let blocks = || car::blocks(blocks.and_then(Item::bytes).unwrap_or_default());
+            let (mut fault, room) = (None, body.len() * MAX_SHARING + SHARING_ALLOWANCE);
             let change = match kind {
-                "#commit" => Change::Commit(read_ops(ops.ok_or_else(|| lacks("ops"))?, blocks()?)?),
+                "#commit" => Change::Commit(read_ops(ops.ok_or_else(|| lacks("ops"))?, blocks()?, room, &mut fault)?),
                 "#sync" => blocks().map(|_| Change::Sync)?,
                 "#identity" => Change::Identity {
                     handle: handle
@@ -89,30 +93,49 @@ impl RepoEvent {
                 did: Did::parse(repo.or(did).and_then(Item::text).ok_or_else(|| lacks("DID"))?)?,
                 time: time.and_then(Item::text).and_then(|text| Time::parse(text).ok()).unwrap_or_else(Time::now),
                 change,
+                fault,
             }))
         };
         (seq, read())
     }
 }
 
-fn read_ops(ops: Item, mut blocks: Vec<(Cid, &[u8])>) -> Result<Vec<Op>, Invalid> {
+fn read_ops(
+    ops: Item,
+    mut blocks: Vec<(Cid, &[u8])>,
+    mut room: usize,
+    fault: &mut Option<Invalid>,
+) -> Result<Vec<Op>, Invalid> {
     blocks.sort_unstable_by_key(|(cid, _)| *cid);
-    let (mut reader, mut bytes) = (Reader(ops.0), 0);
-    let count = reader.array()?;
-    let read = |_| {
-        let [action, path, cid] = reader.fields(["action", "path", "cid"])?;
-        let (collection, rkey) = split_path(path.and_then(Item::text).unwrap_or_default())?;
-        let named = action.and_then(Item::text).unwrap_or_default();
-        let action = ["create", "update", "delete"].into_iter().find(|action| *action == named);
-        let action = action.ok_or_else(|| Invalid(format!("the action {} is unknown", excerpt(named))))?;
-        let cid = cid.and_then(Item::link).filter(|_| action != "delete");
-        let cbor =
-            cid.and_then(|cid| blocks.binary_search_by_key(&cid, |(cid, _)| *cid).ok()).map(|index| blocks[index].1);
-        bytes += cbor.map_or(0, <[u8]>::len);
-        if bytes > MAX_RECORDS_BYTES {
-            return Err(Invalid(format!("the commit's records are over the limit of {MAX_RECORDS_BYTES} bytes")));
+    let (mut reader, mut read) = (Reader(ops.0), Vec::new());
+    for _ in 0..reader.array()? {
+        match read_op(reader.item()?, &blocks, &mut room) {
+            Ok(op) => {
+                let unreadable = op.cbor.as_deref().and_then(|cbor| json::from_cbor(cbor).err());
+                *fault =
+                    fault.take().or(unreadable.map(|why| Invalid(format!("{}/{}: {why}", op.collection, op.rkey))));
+                read.push(op);
+            }
+            Err(why) => *fault = fault.take().or(Some(why)),
         }
-        Ok(Op { action, collection: collection.to_owned(), rkey: rkey.to_owned(), cid, cbor: cbor.map(<[u8]>::to_vec) })
-    };
-    (0..count).map(read).collect()
+    }
+    Ok(read)
+}
+
+fn read_op(op: Item, blocks: &[(Cid, &[u8])], room: &mut usize) -> Result<Op, Invalid> {
+    let [action, path, cid] = Reader(op.0).fields(["action", "path", "cid"])?;
+    let (collection, rkey) = split_path(path.and_then(Item::text).unwrap_or_default())?;
+    let named = action.and_then(Item::text).unwrap_or_default();
+    let action = ["create", "update", "delete"].into_iter().find(|action| *action == named);
+    let action = action.ok_or_else(|| Invalid(format!("the action {} is unknown", excerpt(named))))?;
+    let cid = cid.and_then(Item::link).filter(|_| action != "delete");
+    let cbor = cid.and_then(|cid| blocks.binary_search_by_key(&cid, |(cid, _)| *cid).ok()).map(|index| blocks[index].1);
+    let size = cbor.map_or(0, <[u8]>::len);
+    if size > MAX_RECORD_BYTES {
+        return Err(Invalid(format!("{collection}/{rkey}: the record is over the limit of {MAX_RECORD_BYTES} bytes")));
+    }
+    *room = room.checked_sub(size).ok_or_else(|| {
+        Invalid(format!("the commit's records are over the limit of {MAX_SHARING} times its own size"))
+    })?;
+    Ok(Op { action, collection: collection.to_owned(), rkey: rkey.to_owned(), cid, cbor: cbor.map(<[u8]>::to_vec) })
 }

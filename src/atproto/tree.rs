@@ -50,6 +50,12 @@ pub fn split_path(path: &str) -> Result<(&str, &str), Invalid> {
         .ok_or_else(|| Invalid(format!("{} is not a record's path", excerpt(path))))
 }
 
+/// The tree allows more than a record's path does, such as a hyphen in the last part of a collection's name.
+pub fn check_key(key: &str) -> Result<(), Invalid> {
+    let is_key = key.split_once('/').is_some_and(|(collection, rkey)| is_record_key(collection) && is_record_key(rkey));
+    if is_key { Ok(()) } else { split_path(key).map(drop) }
+}
+
 /// How many levels above the bottom of the tree a key belongs.
 pub fn layer_of(key: &[u8]) -> u32 {
     let digest: [u8; 32] = Sha256::digest(key).into();

@@ -21,6 +21,7 @@ pub struct Chunk {
     pub bytes: usize,
     /// When its first label was made, filtered out or not.
     pub made_at: Option<Time>,
+    pub newest_made_at: Option<Time>,
 }
 
 /// Which labels to keep.
@@ -80,6 +81,7 @@ impl Chunk {
         let (anchor, all, mut wanted) = (labels.last().map(|label| label.fingerprint), labels.len(), 0);
         for label in labels {
             self.made_at = Some(self.made_at.map_or(label.cts, |at| at.min(label.cts)));
+            self.newest_made_at = self.newest_made_at.max(Some(label.cts));
             let is_wanted = filter.values.is_none_or(|values| values.contains(&label.val))
                 && filter.shard.holds(&label.uri)
                 && filter

@@ -1,5 +1,6 @@
 //! Follows one labeler's stream from its cursor, and reconnects for as long as the job runs.
 
+use super::caught_up::{Evidence, Tail};
 use super::chunk::{CatchUp, Filter};
 use super::intake::{self, Intake};
 use super::progress::Progress;
@@ -26,6 +27,8 @@ pub(super) struct Feed {
     /// As stored.
     pub cursor: Mutex<Cursor>,
     pub progress: Mutex<Progress>,
+    pub evidence: Mutex<Evidence>,
+    pub tail: Mutex<Tail>,
     pub wants_tail: watch::Sender<bool>,
     pub ending: CancellationToken,
     pub catch_up: Mutex<Option<CatchUp>>,
@@ -121,12 +124,15 @@ impl Feed {
             Start::Live => None,
         };
         lock(&source.status).cursor = cursor.as_ref().map(|cursor| cursor.seq);
+        let timeout = capture.context.net.settings.stream_timeout;
         Ok(Arc::new(Self {
             capture: Arc::clone(capture),
             source: Arc::clone(source),
             url,
             progress: Mutex::new(Progress::new(cursor.as_ref(), Time::now())),
             cursor: Mutex::new(Cursor { complete_for, shard, ..cursor.unwrap_or_default() }),
+            evidence: Mutex::new(Evidence::new(timeout, capture.plan.ends.until_idle.is_some())),
+            tail: Mutex::default(),
             wants_tail: watch::Sender::new(false),
             ending: capture.closing.child_token(),
             catch_up: Mutex::default(),
@@ -158,6 +164,9 @@ impl Feed {
 
     async fn read(&self, intake: Intake, name: &SourceName, did: &mut Option<Did>) -> End {
         let net = &self.capture.context.net;
+        // The first connection also reads what the last call left unsettled. A sweep for that would make some
+        // labelers load all of the backlog behind it once more.
+        let mut settled = Some(lock(&self.cursor).settled_seq);
         loop {
             // The frame at the cursor is read again, to see that it is still the same one.
             let (seq, anchor) = {
@@ -169,10 +178,13 @@ impl Feed {
                 }
                 (progress.seq, progress.anchor)
             };
-            let from = seq.map(|seq| if anchor.is_some() { (seq - 1).max(0) } else { seq });
+            let from = seq.map(|seq| if anchor.is_some() { (seq - 1).min(settled.unwrap_or(seq)).max(0) } else { seq });
             let outcome = match self.ending.run_until_cancelled(net.subscribe(&self.url, from)).await {
                 None => Ok(Some(End::Closed)),
-                Some(Ok(socket)) => self.listen(socket, &intake, from, seq.zip(anchor)).await,
+                Some(Ok(socket)) => {
+                    lock(&self.progress).connect(settled.take().is_some(), Time::now());
+                    self.listen(socket, &intake, from, seq.zip(anchor)).await
+                }
                 Some(Err(fault)) => Err(fault),
             };
             let wait = match outcome {

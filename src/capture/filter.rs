@@ -21,7 +21,7 @@ impl Capture {
     pub(super) async fn check_filter_when_caught_up(self: Arc<Self>, sources: Vec<Arc<Source>>) -> Result<()> {
         let is_replaying = |source: &Arc<Source>| {
             let state = lock(&source.status).state;
-            state == State::Replaying || !source.is_quiet_for(Duration::ZERO)
+            state == State::Replaying || source.is_storing()
         };
         let mut enough = 1;
         while self.closing.run_until_cancelled(tokio::time::sleep(LOOK_EVERY)).await.is_some() {

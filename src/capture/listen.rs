@@ -3,8 +3,8 @@
 use super::chunk::{Chunk, Event};
 use super::feed::{End, Feed};
 use super::intake::Intake;
+use super::probe::{Replay, Verdict};
 use crate::atproto::datetime::Time;
-use crate::atproto::frame::Frame;
 use crate::job::State;
 use crate::locks::lock;
 use crate::net::Fault;
@@ -12,8 +12,8 @@ use crate::net::stream::{MOST_MESSAGES, SILENCE, Socket};
 use bytes::Bytes;
 use std::time::{Duration, Instant};
 
-/// How long the frame at the cursor gets to come, before the labeler is asked whether it has got that far.
-const ANCHOR_PATIENCE: Duration = Duration::from_millis(200);
+/// How often the evidence is weighed during a silence in a replay.
+const JUDGE_EVERY: Duration = Duration::from_millis(25);
 const FUTURE_CURSOR: &str = "the labeler answered FutureCursor: its seq is lower than ours";
 /// A replay that goes on for longer gets a second connection for the live labels.
 const LONG_REPLAY: Duration = Duration::from_millis(300);
@@ -27,53 +27,73 @@ impl Feed {
         from: Option<i64>,
         mut expected: Option<(i64, i64)>,
     ) -> Result<Option<End>, Fault> {
-        lock(&self.progress).reconnect(Time::now());
         self.source.subscribed(from);
-        let (mut silences, mut to_probe) = (0u32, expected.map(|(seq, _)| seq));
+        socket.ping().await;
+        let (mut replay, mut silences) = (Some(Replay::new(self)), 0u32);
         loop {
-            let listening_since = Time::now();
-            let patience = match (to_probe, silences) {
-                (Some(_), _) => ANCHOR_PATIENCE,
+            let (listening_since, was_answered) = (Time::now(), socket.is_answered());
+            let timeout = match (&replay, silences) {
+                (Some(_), _) => JUDGE_EVERY,
                 (_, ..4) => SILENCE,
                 _ => SILENCE * 10,
             };
-            let Some(messages) = self.ending.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await else {
+            let Some(messages) = self.ending.run_until_cancelled(socket.receive(timeout, MOST_MESSAGES)).await else {
                 return Ok(Some(End::Closed));
             };
-
             let messages = messages?;
-            if let Some(seq) = to_probe.take().filter(|_| messages.is_empty()) {
-                if self.is_beyond_head(seq).await {
-                    return self.start_over(FUTURE_CURSOR).map(Some);
-                }
-                continue;
-            }
             if messages.is_empty() {
-                let seq = {
-                    let mut progress = lock(&self.progress);
-                    progress.silence(listening_since);
-                    progress.seq
-                };
-                if let Some(catch_up) = lock(&self.catch_up).as_mut() {
-                    catch_up.until = catch_up.until.or(seq);
+                if let Some(undecided) = &mut replay {
+                    let timeout = self.capture.context.net.settings.stream_timeout;
+                    match undecided.judge(&mut socket, expected.is_some()).await {
+                        Verdict::Undecided => continue,
+                        Verdict::Rebuilt => return self.start_over(FUTURE_CURSOR).map(Some),
+                        Verdict::CaughtUp => self.end_replay(None),
+                        Verdict::Assumed(why) => self.end_replay(Some(format!("{why} for {timeout:?}"))),
+                    }
                 }
-                self.source.set_state(State::Live);
-                (*lock(&self.replaying_since), silences) = (None, silences.saturating_add(1));
+                (replay, silences) = (None, silences.saturating_add(1));
+                self.note_silence(listening_since);
                 self.wants_tail.send_if_modified(|wants| silences >= 4 && std::mem::take(wants));
                 continue;
             }
+            replay.iter_mut().for_each(|replay| replay.frames(messages.len(), was_answered));
             let (chunk, end) = self.digest(&messages, from, &mut expected);
             silences = 0;
             if chunk.is_live {
                 *lock(&self.replaying_since) = None;
-            } else if lock(&self.replaying_since).get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY {
-                self.wants_tail.send_if_modified(|wants| !std::mem::replace(wants, true));
+            } else if lock(&self.replaying_since).get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY
+                && self.capture.plan.ends.max_labels.is_none()
+            {
+                self.open_tail();
             }
             intake.send(chunk).await;
             if end.is_some() || lock(&self.progress).is_ambiguous() {
                 return end.transpose();
             }
+            replay.iter_mut().for_each(Replay::listen_again);
         }
+    }
+
+    fn end_replay(&self, doubt: Option<String>) {
+        let tail = *lock(&self.tail);
+        if doubt.is_none() && tail.is_connected && tail.newest.is_none() {
+            lock(&self.progress).settle_replay(Time::now());
+        }
+        lock(&self.evidence).restart();
+        self.source.caught_up(doubt);
+    }
+
+    fn note_silence(&self, since: Time) {
+        let seq = {
+            let mut progress = lock(&self.progress);
+            progress.silence(since);
+            progress.seq
+        };
+        if let Some(catch_up) = lock(&self.catch_up).as_mut() {
+            catch_up.until = catch_up.until.or(seq);
+        }
+        self.source.set_state(State::Live);
+        *lock(&self.replaying_since) = None;
     }
 
     /// Returns the messages as a chunk, and how they end the connection, if they do.
@@ -90,7 +110,9 @@ impl Feed {
             let mark = chunk.mark();
             match chunk.add(message, self.filter()) {
                 Event::Labels { seq: Some(seq), anchor, all, wanted } => {
-                    match expected.take_if(|(at, _)| seq >= *at).filter(|(at, _)| seq == *at) {
+                    let passed = expected.take_if(|(at, _)| seq >= *at);
+                    passed.and(from).inspect(|from| progress.read_again_from(*from));
+                    match passed.filter(|(at, _)| seq == *at) {
                         Some((_, known)) if anchor.is_some_and(|anchor| anchor != known) => {
                             end = Some(
                                 self.start_over(&format!("the labeler has other labels at seq {seq} than before")),
@@ -126,6 +148,7 @@ impl Feed {
                 break;
             }
         }
+        progress.newest_made_at = progress.newest_made_at.max(chunk.newest_made_at);
         let (is_live, advance) =
             if has_advanced { progress.chunk(chunk.frames, chunk.made_at, Time::now()) } else { (false, None) };
         drop(progress);
@@ -142,15 +165,6 @@ impl Feed {
                 (if is_live { State::Live } else { State::Replaying }, chunk.made_at.or(status.reached));
         }
         (chunk, end)
-    }
-
-    /// Reading from one before the cursor hides a labeler whose newest `seq` is just that one.
-    async fn is_beyond_head(&self, seq: i64) -> bool {
-        self.source.hold();
-        let probe = async { self.capture.context.net.subscribe(&self.url, Some(seq)).await?.receive(SILENCE, 1).await };
-        let answer = self.ending.run_until_cancelled(probe).await.and_then(Result::ok).unwrap_or_default();
-        self.source.release(1);
-        answer.iter().any(|message| matches!(Frame::parse(message), Ok(Frame::Error { name: "FutureCursor", .. })))
     }
 
     fn start_over(&self, why: &str) -> Result<End, Fault> {

@@ -1,5 +1,6 @@
 //! The capture job: follows labelers, stores their labels, and has their subjects fetched.
 
+mod caught_up;
 mod chunk;
 mod declarations;
 mod feed;
@@ -7,6 +8,7 @@ mod filter;
 mod intake;
 mod keys;
 mod listen;
+mod probe;
 mod progress;
 mod settle;
 mod source;

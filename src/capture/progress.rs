@@ -69,7 +69,12 @@ pub struct Progress {
     frames_since_silence: Option<usize>,
     /// What `seq` was at times within the settling time, and at the last time before it.
     history: VecDeque<(Time, i64)>,
+    pub newest_made_at: Option<Time>,
     pub is_replaying: bool,
+    /// Since when the present connection has been at the head of the stream.
+    pub live_since: Option<Time>,
+    /// Whether any label has come while it was.
+    pub has_live_labels: bool,
     /// A reconnect or a gap in `seq` makes a sweep worth doing soon.
     pub is_suspect: bool,
 }
@@ -87,7 +92,10 @@ impl Progress {
             listening_since: now,
             frames_since_silence: cursor.is_none().then_some(0),
             history: cursor.map(|cursor| (cursor.updated_at, cursor.seq)).into_iter().collect(),
+            newest_made_at: None,
             is_replaying: false,
+            live_since: None,
+            has_live_labels: false,
             is_suspect: false,
         }
     }
@@ -96,7 +104,7 @@ impl Progress {
     pub fn frame(&mut self, seq: i64, anchor: Option<i64>) -> bool {
         match self.seq {
             Some(highest) if seq <= highest => return false,
-            Some(highest) => self.is_suspect |= seq - 1 > highest && !self.is_replaying,
+            Some(highest) => self.is_suspect |= seq - 1 > highest && self.live_since.is_some(),
             None => (self.floor, self.run_from) = ((seq - 1).max(0), (seq - 1).max(0)),
         }
         (self.seq, self.anchor) = (Some(seq), anchor);
@@ -108,7 +116,8 @@ impl Progress {
         let is_fresh = made_at.is_some_and(|at| at >= self.listening_since && at <= now.plus(CLOCK_SKEW));
         self.frames_since_silence = self.frames_since_silence.map(|count| count + frames);
         let is_live = is_fresh || self.frames_since_silence.is_some_and(|count| count <= LIVE_AFTER_SILENCE);
-        self.is_replaying = !is_live;
+        (self.is_replaying, self.live_since) = (!is_live, is_live.then(|| self.live_since.unwrap_or(now)));
+        self.has_live_labels |= is_live;
         let Some(seq) = self.seq else { return (is_live, None) };
 
         if is_fresh || self.frames_since_silence.is_some() {
@@ -132,11 +141,27 @@ impl Progress {
     pub fn silence(&mut self, since: Time) {
         self.end_run();
         (self.is_replaying, self.frames_since_silence, self.listening_since) = (false, Some(0), since);
+        self.live_since.get_or_insert(since);
+    }
+
+    /// The connection began at `from`, before the cursor, and has now reached the cursor.
+    pub fn read_again_from(&mut self, from: i64) {
+        self.run_from = self.run_from.min(from);
+    }
+
+    /// For a replay that has ended with no live label on the second connection. If it is old, all of it was replayed.
+    pub fn settle_replay(&mut self, now: Time) {
+        let is_old = self.newest_made_at.is_some_and(|at| now.since(at) > CLOCK_SKEW);
+        if let Some(&(to, _)) = self.run_tail.back().filter(|_| is_old) {
+            self.replayed = Some(Replayed { from: self.run_from, to });
+        }
     }
 
     /// What was missed while disconnected now comes as a replay.
-    pub fn reconnect(&mut self, now: Time) {
-        self.is_suspect = true;
+    pub fn connect(&mut self, is_first: bool, now: Time) {
+        // A replay skips nothing, so one that is only taken up again gives no cause for a sweep.
+        self.is_suspect |= !is_first && self.live_since.is_some();
+        self.live_since = None;
         if self.seq.is_some() {
             self.frames_since_silence = None;
         }
@@ -163,7 +188,7 @@ impl Progress {
             return Some(Sweep { after, until: from, settles: to, is_at_head: false });
         }
         let aged = self.history.iter().rfind(|(at, _)| now.since(*at) > SETTLING_TIME).map_or(after, |(_, seq)| *seq);
-        (even_if_settled || (after < seq && !self.is_replaying)).then_some(Sweep {
+        (even_if_settled || (after < seq && self.live_since.is_some())).then_some(Sweep {
             after,
             until: seq,
             settles: aged.max(after),
@@ -198,6 +223,27 @@ mod tests {
             Some(Sweep { after: 4000, until: 5000, settles: 4000, is_at_head: true })
         );
         assert_eq!(progress.sweep(4000, false, NOW.plus(SETTLING_TIME * 2)).unwrap().settles, 5000);
+    }
+
+    #[test]
+    fn a_replay_that_is_known_to_have_ended_is_settled_whole_if_it_is_old() {
+        for (made_at, after) in [(Time(0), 5000), (NOW.minus(SETTLING_TIME), 4000)] {
+            let mut cursor = Cursor::default();
+            let mut progress = Progress::new(Some(&cursor), NOW);
+            read(&mut progress, &mut cursor, 0..50, made_at);
+            progress.newest_made_at = Some(made_at);
+            progress.settle_replay(NOW);
+            assert_eq!(progress.sweep(cursor.settled_seq, true, NOW).unwrap().after, after);
+        }
+    }
+
+    #[test]
+    fn a_stretch_that_was_read_again_is_settled_with_the_replay_after_it() {
+        let mut cursor = Cursor { seq: 1000, settled_seq: 900, ..Cursor::default() };
+        let mut progress = Progress::new(Some(&cursor), NOW);
+        progress.read_again_from(900);
+        read(&mut progress, &mut cursor, 10..50, Time(0));
+        assert_eq!(cursor.settled_seq, 4000);
     }
 
     #[test]

@@ -18,8 +18,8 @@ const WHEN_UNSETTLED: Duration = Duration::from_secs(20);
 const WHEN_SETTLED: Duration = Duration::from_secs(900);
 /// Each sweep repeats the last seconds, so on a stream full of gaps they are spaced out.
 const LONGEST_WHEN_SUSPECT: Duration = Duration::from_secs(8);
-/// How long the server may pause before the sweep has got to its end.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long the server may pause before the sweep has got to its end, unless it has been seen to pause for longer.
+const USUAL_PAUSE: Duration = Duration::from_secs(3);
 /// How long it reads on after that, since the skipped label may be the very last.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -32,12 +32,16 @@ impl Feed {
     pub(super) async fn sweep_when_due(self: &Arc<Self>) -> Result<()> {
         let (mut last, mut when_suspect) = (Instant::now(), WHEN_SUSPECT);
         while self.ending.run_until_cancelled(tokio::time::sleep(Duration::from_secs(1))).await.is_some() {
-            let (is_suspect, is_replaying) = {
+            let (is_suspect, is_replaying, live_for, has_live_labels) = {
                 let progress = lock(&self.progress);
-                (progress.is_suspect, progress.is_replaying)
+                let live_for = progress.live_since.map(|since| Time::now().since(since));
+                (progress.is_suspect, progress.is_replaying, live_for, progress.has_live_labels)
             };
-            let is_due =
-                self.source.is_connected() && last.elapsed() >= if is_suspect { when_suspect } else { WHEN_UNSETTLED };
+            // The end of a replay is read again once: when that can settle it, or at the end of a waiting call.
+            let is_routine_due = last.elapsed() >= WHEN_UNSETTLED
+                && (is_replaying || live_for >= Some(WHEN_UNSETTLED))
+                && (has_live_labels || !self.capture.plan.ends.any() || last.elapsed() >= WHEN_SETTLED);
+            let is_due = self.source.is_connected() && (is_routine_due || is_suspect && last.elapsed() >= when_suspect);
             if let Some(sweep) = self.next_sweep(last.elapsed() >= WHEN_SETTLED && !is_replaying).filter(|_| is_due) {
                 when_suspect = if last.elapsed() < WHEN_UNSETTLED {
                     (when_suspect * 2).min(LONGEST_WHEN_SUSPECT)
@@ -97,9 +101,10 @@ impl Feed {
     ) -> Result<(), Fault> {
         let is_counted = self.capture.plan.ends.max_labels.is_some();
         let lingers = sweep.is_at_head && !is_counted && !lock(&self.progress).is_replaying;
-        let Some(socket) =
-            end.run_until_cancelled(self.capture.context.net.subscribe(&self.url, Some(sweep.after))).await
-        else {
+        let net = &self.capture.context.net;
+        let longest_pause =
+            USUAL_PAUSE.max((lock(&self.evidence).longest_pause() * 2).min(net.settings.stream_timeout));
+        let Some(socket) = end.run_until_cancelled(net.subscribe(&self.url, Some(sweep.after))).await else {
             return Ok(());
         };
         let (mut socket, mut done_at) = (socket?, None);
@@ -107,7 +112,7 @@ impl Feed {
             let patience = match *reached >= sweep.until {
                 true if lingers => LINGER.saturating_sub(done_at.get_or_insert_with(Instant::now).elapsed()),
                 true => Duration::ZERO,
-                false => PATIENCE,
+                false => longest_pause,
             };
             if patience.is_zero() {
                 return Ok(());

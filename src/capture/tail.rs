@@ -1,6 +1,7 @@
 //! A second connection that stores live labels while the first is still replaying. It moves no cursor:
 //! the replay meets the same labels later, and drops them as duplicates.
 
+use super::caught_up::Tail;
 use super::chunk::{Chunk, Event};
 use super::feed::Feed;
 use super::intake::{self, Intake};
@@ -10,19 +11,24 @@ use crate::net::stream::MOST_MESSAGES;
 use crate::net::{Fault, retry};
 use anyhow::Result;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+/// A labeler that has taken a connection and then answers no ping for this long never does.
+const PONG_TIMEOUT: Duration = Duration::from_millis(600);
 
 impl Feed {
+    pub(super) fn open_tail(&self) {
+        self.wants_tail.send_if_modified(|wants| !std::mem::replace(wants, true));
+    }
+
     pub(super) async fn tail_when_behind(self: &Arc<Self>) -> Result<()> {
-        // The count of `max_labels` is of labels in order.
-        if self.capture.plan.ends.max_labels.is_some() {
-            return Ok(());
-        }
         let (intake, storing) = intake::open(self);
         let reading = async move {
             let (mut wanted, mut failures) = (self.wants_tail.subscribe(), 0);
             while self.ending.run_until_cancelled(wanted.wait_for(|wants| *wants)).await.is_some() {
-                if let Err(fault) = self.tail(&intake, &mut failures).await {
+                let outcome = self.tail(&intake, &mut failures).await;
+                lock(&self.tail).is_connected = false;
+                if let Err(fault) = outcome {
                     failures += 1;
                     self.capture
                         .context
@@ -40,25 +46,32 @@ impl Feed {
     }
 
     async fn tail(&self, intake: &Intake, failures: &mut u32) -> Result<(), Fault> {
-        let Some(socket) = self.ending.run_until_cancelled(self.capture.context.net.subscribe(&self.url, None)).await
-        else {
-            return Ok(());
-        };
-        let (mut socket, mut last_seq) = (socket?, None);
+        let net = &self.capture.context.net;
+        let connecting = net.subscribe_within(&self.url, None, net.settings.stream_timeout);
+        let Some(socket) = self.ending.run_until_cancelled(connecting).await else { return Ok(()) };
+        let (mut socket, mut last_seq, connected_at) = (socket?, None, Instant::now());
+        socket.ping().await;
         while *self.wants_tail.borrow() {
-            let Some(messages) =
-                self.ending.run_until_cancelled(socket.receive(Duration::from_secs(1), MOST_MESSAGES)).await
+            let Some(messages) = self.ending.run_until_cancelled(socket.receive(PONG_TIMEOUT, MOST_MESSAGES)).await
             else {
                 break;
             };
-            let mut chunk = Chunk::default();
+            let (mut chunk, mut newest) = (Chunk::default(), None);
             for message in messages? {
                 if let Event::Labels { seq, .. } = chunk.add(&message, self.filter()) {
-                    (last_seq, *failures) = (last_seq.max(seq), 0);
+                    (last_seq, newest, *failures) = (last_seq.max(seq), newest.max(seq), 0);
                 }
             }
-            chunk.set_priorities(true);
-            intake.send(chunk).await;
+            {
+                let mut tail = lock(&self.tail);
+                let ignores_pings = !socket.answers_pings() && connected_at.elapsed() >= PONG_TIMEOUT;
+                *tail = Tail { is_connected: true, ignores_pings, newest: tail.newest.max(newest) };
+            }
+            // The count of `max_labels` is of labels in order.
+            if self.capture.plan.ends.max_labels.is_none() {
+                chunk.set_priorities(true);
+                intake.send(chunk).await;
+            }
             let mut progress = lock(&self.progress);
             if last_seq.is_some() && progress.seq >= last_seq {
                 progress.silence(Time::now());

@@ -59,6 +59,10 @@ pub struct NetSettings {
     pub allow_private_hosts: bool,
     pub request_timeout: Duration,
     pub stream_timeout: Duration,
+    /// Its URL may hold a password.
+    pub proxy: Option<Secret>,
+    pub no_proxy: String,
+    pub contact: Option<String>,
     pub ozone_url: Option<Url>,
     pub ozone_admin_password: Option<Secret>,
     pub ozone_did: Option<Did>,
@@ -145,6 +149,9 @@ impl NetSettings {
             allow_private_hosts: sources.value(&table::ALLOW_PRIVATE_HOSTS, values::boolean)?,
             request_timeout: sources.value(&table::REQUEST_TIMEOUT, values::duration)?,
             stream_timeout: sources.value(&table::STREAM_TIMEOUT, values::duration)?,
+            proxy: sources.optional(&table::HTTPS_PROXY, values::proxy_url)?,
+            no_proxy: sources.text(&table::NO_PROXY).0.to_owned(),
+            contact: sources.optional(&table::CONTACT, values::contact)?,
             ozone_url: sources.optional(&table::OZONE_URL, values::service_url)?,
             ozone_admin_password: sources.optional(&table::OZONE_ADMIN_PASSWORD, values::secret)?,
             slack_webhook: sources.optional(&table::SLACK_WEBHOOK, |text| {

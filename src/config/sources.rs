@@ -27,7 +27,11 @@ impl Sources {
         }
         for setting in table::ALL {
             // Compose files and shells pass unset variables on as empty ones.
-            if let Some(value) = std::env::var_os(setting.variable).filter(|value| !value.is_empty()) {
+            let read = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
+            // Other programs take the proxy's variables in lower case too.
+            let in_lower_case =
+                || setting.variable.ends_with("_PROXY").then(|| read(&setting.variable.to_lowercase()))?;
+            if let Some(value) = read(setting.variable).or_else(in_lower_case) {
                 let value =
                     value.into_string().map_err(|_| anyhow!("{} in the environment is not UTF-8", setting.variable))?;
                 sources.set(setting, value, "the environment".into());

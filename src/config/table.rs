@@ -59,6 +59,9 @@ settings! {
     ALLOW_PRIVATE_HOSTS: "SKYWATCH_ALLOW_PRIVATE_HOSTS", "false", PLAIN, "Let DID documents and redirects name plain-HTTP or non-public hosts";
     REQUEST_TIMEOUT: "SKYWATCH_REQUEST_TIMEOUT", "20s", PLAIN, "How long a request may take; a download gets more by its size";
     STREAM_TIMEOUT: "SKYWATCH_STREAM_TIMEOUT", "45s", PLAIN, "How long a stream may ignore pings before it counts as dead";
+    HTTPS_PROXY: "HTTPS_PROXY", "", SECRET, "A proxy for https and wss connections";
+    NO_PROXY: "NO_PROXY", "", PLAIN, "Hosts that are reached without that proxy, comma-separated";
+    CONTACT: "SKYWATCH_CONTACT", "", PLAIN, "An email address or URL for the User-Agent, so that a host's operator can reach you";
     KEEP_OPEN: "SKYWATCH_KEEP_OPEN", "false", PLAIN, "Hold the database open, with its jobs, while the client has no connection";
     OZONE_URL: "SKYWATCH_OZONE_URL", "", PLAIN, "The URL of your Ozone, for use with its admin password";
     OZONE_ADMIN_PASSWORD: "SKYWATCH_OZONE_ADMIN_PASSWORD", "", SECRET, "That password";

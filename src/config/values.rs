@@ -85,6 +85,23 @@ pub fn service_url_or(text: &str, keyword: &'static str) -> Result<Option<Url>, 
     service_url(text).ok().filter(|_| text.contains(['.', ':'])).map(Some).ok_or(allowed)
 }
 
+pub fn proxy_url(text: &str) -> Result<Secret, Allowed> {
+    let text = text.trim();
+    let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
+    url.ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https" | "socks5" | "socks5h") && url.has_host())
+        .map(|url| Secret(url.into()))
+        .ok_or("a proxy's URL, such as http://proxy.example:3128; it may be http, https, socks5 or socks5h")
+}
+
+/// It goes into a header, inside parentheses.
+pub fn contact(text: &str) -> Result<String, Allowed> {
+    let is_allowed = |byte: u8| matches!(byte, b' '..=b'~') && !b"()\\".contains(&byte);
+    (text.len() <= 200 && text.bytes().all(is_allowed))
+        .then(|| text.to_owned())
+        .ok_or("an email address or a URL, of up to 200 ASCII characters and with no parentheses")
+}
+
 pub fn duration(text: &str) -> Result<Duration, Allowed> {
     const ALLOWED: Allowed = "a time of up to a day with its unit, such as 500ms, 30s, 5m or 1h";
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).ok_or(ALLOWED)?);

@@ -2,6 +2,7 @@
 
 use super::Watch;
 use super::listen::Chunk;
+use crate::atproto::datetime::Time;
 use crate::atproto::repo_event::{Change, Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Did, Handle};
@@ -16,12 +17,13 @@ use crate::store::content::{Content, Origin};
 use crate::store::queue::{Priority, Queued};
 use crate::store::remembered::{self, Version};
 use crate::store::sql::{column, texts};
-use crate::store::{Turn, accounts, cursors, rejects, sample, unasked};
+use crate::store::{Turn, accounts, cursors, firehose_deletions, rejects, unasked};
 use anyhow::Result;
 use duckdb::Connection;
 use futures_util::future::join_all;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
@@ -38,11 +40,24 @@ const HANDLE_PATIENCE_AT_A_STOP: Duration = Duration::from_millis(400);
 struct Effects {
     sampled: Vec<(String, Content)>,
     remembered: Vec<Version>,
-    /// Posts and accounts.
+    /// Posts, profile records and accounts.
     deleted: HashSet<String>,
+    created: HashSet<String>,
+    earliest: Option<Time>,
     /// An account's status, or whether it hides from logged-out readers.
     news: Vec<(Did, Option<String>, Option<bool>)>,
     claimed_handles: HashMap<Did, Option<Handle>>,
+}
+
+impl Effects {
+    fn note(&mut self, subject: String, is_deleted: bool) {
+        if is_deleted {
+            self.deleted.insert(subject);
+        } else {
+            self.deleted.remove(&subject);
+            self.created.insert(subject);
+        }
+    }
 }
 
 fn size_of(event: &RepoEvent) -> usize {
@@ -54,7 +69,8 @@ impl Watch {
     pub(super) async fn store_all(self: Arc<Self>, mut chunks: mpsc::Receiver<Chunk>) -> Result<()> {
         let mut gathering = SHORTEST_GATHERING;
         while let Some(mut batch) = chunks.recv().await {
-            let (deadline, mut count, mut bytes) = (Instant::now() + gathering, 1, 0);
+            let (deadline, mut count, mut bytes) =
+                (Instant::now() + gathering, 1, batch.events.iter().map(size_of).sum::<usize>());
             while batch.events.len() < MOST_EVENTS
                 && bytes < MOST_BYTES
                 && !batch.is_reset
@@ -93,6 +109,7 @@ impl Watch {
             .map(|(_, content)| content.size())
             .chain(effects.remembered.iter().map(|version| version.json.len()))
             .sum();
+        let has_deletions = !effects.deleted.is_empty();
         let write = move |db: &Connection| {
             let mut queued = Queued::default();
             let stored = watch.apply(db, &effects, &handles, &mut queued)?;
@@ -107,6 +124,10 @@ impl Watch {
         let (stored, rejected, queued, has_actions) = self.context.store.write(Turn::InOrder, bytes, write).await?;
         self.source.rejected(rejected);
         self.fetching.add(queued);
+        self.has_deletions.fetch_or(has_deletions, SeqCst);
+        if stored > 0 {
+            self.new_authors.raise();
+        }
         if has_actions {
             self.automod.notice_actions();
         }
@@ -116,7 +137,7 @@ impl Watch {
     }
 
     fn effects_of(&self, events: &[RepoEvent]) -> Effects {
-        let mut effects = Effects::default();
+        let mut effects = Effects { earliest: events.iter().map(|event| event.time).min(), ..Effects::default() };
         for RepoEvent { did, change, .. } in events {
             match change {
                 Change::Commit(ops) => ops.iter().for_each(|op| self.add_op(did, op, &mut effects)),
@@ -125,7 +146,9 @@ impl Watch {
                     effects.claimed_handles.insert(did.clone(), handle.clone());
                 }
                 Change::Account { status } => {
-                    effects.deleted.extend((status == "deleted" && self.has_sample).then(|| did.to_string()));
+                    if matches!(status.as_str(), "deleted" | "active") {
+                        effects.note(did.to_string(), status == "deleted");
+                    }
                     effects.news.push((did.clone(), Some(status.clone()), None));
                 }
                 // It comes when an account moves to another host.
@@ -146,16 +169,15 @@ impl Watch {
         {
             effects.remembered.push(Version { uri: op.uri(did), cid: cid.to_string(), json });
         }
-        if !is_post || !self.has_sample {
+        if !is_post && !is_profile {
             return;
         }
         let uri = op.uri(did);
-        if op.action == "delete" {
-            effects.deleted.insert(uri);
-        } else if is_sampled(&uri, self.plan.sample)
+        effects.note(uri.clone(), op.action == "delete");
+        if is_post
+            && is_sampled(&uri, self.plan.sample)
             && let Some(record) = op.record()
         {
-            effects.deleted.remove(&uri);
             let content = Content::of_record(&uri, did, POST, &record).from(Origin::Sample);
             effects.sampled.push((uri, content));
         }
@@ -211,8 +233,10 @@ impl Watch {
                 );
             }
         }
+        let [created, deleted] = [&effects.created, &effects.deleted].map(|all| Vec::from_iter(all.iter().cloned()));
+        firehose_deletions::undo(db, &created, effects.earliest.unwrap_or_default())?;
         let stored = unasked::store(db, &effects.sampled, Priority::Backlog, BlobPolicy::of(&self.plan.media), queued)?;
-        sample::note_deleted(db, &effects.deleted.iter().cloned().collect::<Vec<_>>())?;
+        firehose_deletions::note(db, &deleted)?;
         if !effects.news.is_empty() {
             let known = accounts::known(db, effects.news.iter().map(|(did, ..)| did.as_str()))?;
             let news = effects.news.iter().filter(|(did, ..)| known.contains(did.as_str()));

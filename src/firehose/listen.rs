@@ -113,8 +113,8 @@ impl Reading {
 }
 
 enum Message {
-    /// With its `seq`, and a hash of its frame.
-    Event(Option<i64>, u64, Result<Option<RepoEvent>, Reject>),
+    /// With its `seq`, and a hash of its frame. A commit may be read in part, and rejected too.
+    Event(Option<i64>, u64, Option<RepoEvent>, Option<Reject>),
     Info {
         name: String,
         text: String,
@@ -138,7 +138,11 @@ fn decode(bytes: &Bytes) -> Message {
         Err(why) => (None, Err(why)),
     };
     let hash = foldhash::fast::FixedState::default().hash_one(&bytes[..]);
-    Message::Event(seq, hash, event.map_err(|why| Reject::of_frame(seq, bytes, why.0)))
+    let (fault, event) = match event {
+        Ok(mut event) => (event.as_mut().and_then(|event| event.fault.take()), event),
+        Err(why) => (Some(why), None),
+    };
+    Message::Event(seq, hash, event, fault.map(|why| Reject::of_frame(seq, bytes, why.0)))
 }
 
 impl Watch {
@@ -163,17 +167,25 @@ impl Watch {
             self.hand_on(Chunk::empty(*place), chunks).await;
         }
         self.source.subscribed(place.seq);
-        let mut reading = Reading::new(place.seq, started_at);
+        socket.ping().await;
+        let (mut reading, mut is_alive) = (Reading::new(place.seq, started_at), false);
 
         loop {
-            let patience = if decoding.is_empty() { SILENCE } else { Duration::from_millis(2) };
+            let patience = match (decoding.is_empty(), is_alive) {
+                (true, true) => SILENCE,
+                (true, false) => SILENCE / 10,
+                (false, _) => Duration::from_millis(2),
+            };
             let received = self.closing.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await;
             let is_flowing = matches!(&received, Some(Ok(messages)) if !messages.is_empty());
+            if !is_alive {
+                is_alive = self.shows_life(is_flowing || socket.is_answered(), started_at);
+            }
             if let Some(Ok(messages)) = received.clone().filter(|_| is_flowing) {
                 self.source.active();
                 decoding
                     .push_back(tokio::spawn(compute(false, move || messages.iter().map(decode).collect::<Vec<_>>())));
-            } else if decoding.is_empty() {
+            } else if decoding.is_empty() && is_alive && patience == SILENCE {
                 self.source.set_state(State::Live);
             }
             while decoding.len() > if is_flowing { *CORES } else { 0 }
@@ -183,7 +195,7 @@ impl Watch {
                 self.hand_on(chunk, chunks).await;
                 error?;
             }
-            if place.seq.is_none() && !is_flowing {
+            if place.seq.is_none() && !is_flowing && Time::now().since(started_at) >= SILENCE {
                 *place = Place { since: Some(started_at), ..Place::START };
                 self.hand_on(Chunk::empty(*place), chunks).await;
             }
@@ -192,6 +204,17 @@ impl Watch {
                 return Ok(());
             }
         }
+    }
+
+    /// A host that has sent nothing and answers no ping may be loading its backlog, so it is not idle yet.
+    fn shows_life(&self, has_spoken: bool, since: Time) -> bool {
+        let timeout = self.context.net.settings.stream_timeout;
+        let is_decided = has_spoken || Time::now().since(since) >= timeout;
+        if is_decided {
+            self.source
+                .caught_up((!has_spoken).then(|| format!("it has sent nothing and answered no ping for {timeout:?}")));
+        }
+        is_decided
     }
 
     /// Waits while the stages after it are behind.
@@ -206,8 +229,8 @@ impl Watch {
         let (mut events, mut rejects, mut end, mut is_reset, before) = (Vec::new(), Vec::new(), Ok(()), false, *place);
         for message in messages {
             match message {
-                Message::Event(seq, hash, event) => {
-                    let time = event.as_ref().ok().and_then(|event| Some(event.as_ref()?.time));
+                Message::Event(seq, hash, event, reject) => {
+                    let time = event.as_ref().map(|event| event.time);
                     match seq.and_then(|seq| Some((seq, reading.surprise_at(seq, time)?))) {
                         Some((_, Surprise::Rebuilt { first_seq })) => {
                             self.source.note(format!("the host is at seq {first_seq}, before ours, so it seems to have been rebuilt; following it from there"));
@@ -229,13 +252,10 @@ impl Watch {
                     if reading.asked.is_none() && seq.is_some() {
                         place.since = None;
                     }
-                    match event {
-                        Ok(Some(event)) if place.since.is_none_or(|since| event.time >= since.minus(SILENCE)) => {
-                            place.since = None;
-                            events.push(event);
-                        }
-                        Ok(_) => {}
-                        Err(reject) => rejects.push(reject),
+                    if time.zip(place.since).is_none_or(|(time, since)| time >= since.minus(SILENCE)) {
+                        place.since = place.since.filter(|_| event.is_none());
+                        events.extend(event);
+                        rejects.extend(reject);
                     }
                 }
                 Message::Info { name, text }

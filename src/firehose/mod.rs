@@ -7,13 +7,14 @@ mod listen;
 use crate::config::{MediaSettings, RuleSettings};
 use crate::cpu::CORES;
 use crate::hydrate::{Duty, Fetching, Scope, SharedLanes};
-use crate::job::{Context, Ends, Following, Source, Start, State};
+use crate::job::{Context, Ends, Following, Prompt, Source, Start, State};
 use crate::locks::lock;
 use crate::net::stream::StreamUrl;
 use crate::rules::{Automod, OutboxTurn};
 use crate::store::{cursors, sample};
 use anyhow::Result;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -40,8 +41,10 @@ struct Watch {
     /// For the images of sampled and remembered posts.
     fetching: Arc<Fetching>,
     automod: Arc<Automod>,
-    /// From this call or an earlier one.
-    has_sample: bool,
+    /// Some are noted and not yet applied.
+    has_deletions: AtomicBool,
+    /// Posts have been sampled, whose authors' opt-outs may be unknown.
+    new_authors: Prompt,
 }
 
 pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox: OutboxTurn) -> Result<()> {
@@ -59,25 +62,31 @@ pub async fn run(context: Arc<Context>, plan: Plan, shared: SharedLanes, outbox:
         closing: following.closing.clone(),
         fetching,
         automod: Automod::start(&context, plan.rules, outbox, None).await?,
-        has_sample: had_sample || plan.sample > 0.0,
+        has_deletions: AtomicBool::new(true),
+        new_authors: Prompt::default(),
         plan,
     });
     let (chunks, to_store) = mpsc::channel(*CORES * 32);
     let parts =
         [job.spawn(Arc::clone(&watch).follow(place, chunks)), job.spawn(Arc::clone(&watch).store_all(to_store))];
     let chores = job.spawn(Arc::clone(&watch).keep_up_chores());
+    if had_sample {
+        watch.new_authors.raise();
+    }
+    job.spawn(Arc::clone(&watch).keep_learning_opt_outs());
     following.attend(std::slice::from_ref(&source), || watch.is_done()).await;
     for part in parts.into_iter().chain([chores]) {
         part.await?;
     }
     source.set_state(State::Finishing);
     watch.do_chores(job.started_at).await?;
+    job.until(|| watch.new_authors.is_served()).await;
     following.finish(|| watch.is_done()).await;
     tokio::join!(watch.fetching.end(), watch.automod.end()).0
 }
 
 impl Watch {
     fn is_done(&self) -> bool {
-        self.fetching.is_idle() && self.automod.is_idle()
+        self.fetching.is_idle() && self.automod.is_idle() && self.new_authors.is_served()
     }
 }

@@ -3,6 +3,7 @@
 
 mod cell;
 pub mod definition;
+pub mod descriptors;
 pub mod disk;
 pub mod entry;
 pub mod exit;

@@ -1,6 +1,7 @@
 //! Downloads one blob, checks it against its CID, hashes it, and keeps it if that is wanted.
 
 use super::lanes::Seat;
+use super::uploads::Uploads;
 use super::{Hydrator, Setback, urgency_of};
 use crate::atproto::blob_ref::BlobKind;
 use crate::atproto::cid::Cid;
@@ -25,6 +26,8 @@ const MAX_BLOB_BYTES: u64 = 1 << 30;
 const IMAGE_MEMORY: usize = 512 << 20;
 /// Each holds one part of an upload.
 const STREAMS_AT_ONCE: usize = 24;
+/// Each holds a file or a socket.
+const UPLOADS_AT_ONCE: usize = 16;
 const BYTES_TO_TELL_FORMAT: usize = 12;
 /// Covers the time between a download and the commit that tells later tasks of it.
 const REMEMBERED_BLOBS: usize = 10_000;
@@ -36,6 +39,8 @@ pub struct Blobs {
     recent: Mutex<LruCache<Cid, Arc<tokio::sync::Mutex<Recent>>>>,
     image_memory: Semaphore,
     streams: Semaphore,
+    whole_uploads: Semaphore,
+    uploads: Uploads,
 }
 
 #[derive(Default)]
@@ -63,8 +68,15 @@ impl Need<'_> {
 
 impl Blobs {
     pub fn new(storage: Option<Storage>, s3: &S3Settings) -> Self {
-        let (image_memory, streams) = (Semaphore::new(IMAGE_MEMORY), Semaphore::new(STREAMS_AT_ONCE));
-        Self { storage, s3: s3.clone(), recent: Mutex::new(LruCache::new(REMEMBERED_BLOBS)), image_memory, streams }
+        Self {
+            storage,
+            s3: s3.clone(),
+            recent: Mutex::new(LruCache::new(REMEMBERED_BLOBS)),
+            image_memory: Semaphore::new(IMAGE_MEMORY),
+            streams: Semaphore::new(STREAMS_AT_ONCE),
+            whole_uploads: Semaphore::new(UPLOADS_AT_ONCE),
+            uploads: Uploads::default(),
+        }
     }
 
     fn turn_for(&self, cid: &Cid) -> Arc<tokio::sync::Mutex<Recent>> {
@@ -79,7 +91,7 @@ impl Hydrator {
         let Briefed { mut task, is_withheld, .. } = briefed;
         self.move_on(&mut task.place, &task.cid, setback.as_ref());
         match setback {
-            Some(Setback::Parked(_)) => return BlobOutcome { task, facts: None },
+            Some(Setback::Parked(_) | Setback::Shortage(_)) => return BlobOutcome { task, facts: None },
             Some(Setback::Fault(fault)) => {
                 (facts.state, facts.error) = (BlobState::Fault(fault.state()), Some(fault.to_string()))
             }
@@ -176,7 +188,14 @@ impl Hydrator {
         }
 
         let mut upload = need.storage.map(|storage| storage.upload(&cid.to_string()));
-        let stored = |why: anyhow::Error| Fault::Failed(format!("the blob could not be stored: {why:#}"));
+        let stored = |why: anyhow::Error| Fault::from(why.context("the blob could not be stored"));
+        let note = async || match need.storage {
+            Some(storage) => {
+                self.blobs.uploads.note(&self.context, cid.to_string(), storage.path_of(cid)).await.map(Some)
+            }
+            None => Ok(None),
+        };
+        let (_noted, _turn);
         if is_whole {
             drop(download);
             let (cid, wants_hashes) = (*cid, is_image || need.hashes);
@@ -188,11 +207,14 @@ impl Hydrator {
             facts.size = Some(bytes.len() as i64);
             facts.error = hashes.as_ref().and_then(|hashes| hashes.as_ref().err()).map(ToString::to_string);
             facts.hashes = hashes.and_then(Result::ok);
+            _noted = note().await.map_err(stored)?;
             if let Some(upload) = &mut upload {
+                _turn = self.blobs.whole_uploads.acquire().await;
                 upload.write(&bytes).await.map_err(stored)?;
             }
         } else {
-            let _stream = self.blobs.streams.acquire().await;
+            _turn = self.blobs.streams.acquire().await;
+            _noted = note().await.map_err(stored)?;
             let (mut hasher, mut size, mut next) = (Sha256::new(), 0, Some(held.into()));
             while let Some::<bytes::Bytes>(chunk) = next {
                 size += chunk.len() as u64;

@@ -122,7 +122,8 @@ impl Fetching {
 
     /// A job that has queued nothing does not wait for another's work.
     pub fn is_idle(&self) -> bool {
-        self.lanes().is_none_or(|lanes| lanes.is_idle()) || (!self.has_queued.load(SeqCst) && lock(&self.own).is_none())
+        self.lanes().is_none_or(|lanes| lanes.is_idle_enough())
+            || (!self.has_queued.load(SeqCst) && lock(&self.own).is_none())
     }
 
     /// Where the job's work goes. It starts or ends the job's own hydrator, as its duty now requires.
@@ -149,6 +150,10 @@ impl Fetching {
     pub async fn end(&self) -> Result<()> {
         let own = lock(&self.own).clone();
         if let Some(own) = own {
+            if !self.context.job.stop.is_cancelled() && !own.lanes.is_idle() && own.lanes.is_idle_enough() {
+                let note = "some handles are still unchecked; the next capture checks them, as does skywatch_hydrate()";
+                self.context.job.note(note.into());
+            }
             own.end().await;
         }
         self.purger.finish().await

@@ -7,15 +7,23 @@ use crate::locks::lock;
 use crate::store::queue::{APPVIEW, DIRECTORY, Lane, Priority, Queue, Queued};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 const SEATS_IN_FIRST_LANES: usize = 1000;
 const SEATS_PER_HOST: usize = 256;
 /// The backlog claims no more once this many tasks are unfinished.
 const MOST_UNFINISHED: usize = 10_000;
+/// Checks of handles take no more of those than about this.
+const MOST_HANDLE_CHECKS: usize = 1000;
+/// Handles are checked a few a second, so a call waits only this long for them once its content is in.
+const WAIT_FOR_HANDLES: Duration = Duration::from_secs(30);
+/// The first lane of the checks of handles. Each domain's is this, a space and the domain.
+pub const HANDLES: &str = "handles";
 
 pub struct Lanes {
     scope: Scope,
+    started: Instant,
     state: Mutex<State>,
     changed: Notify,
 }
@@ -27,6 +35,8 @@ struct State {
     unfinished: usize,
     holds: usize,
     next_retry: Option<Time>,
+    /// When a task for content last ended.
+    content_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -57,13 +67,17 @@ fn is_first(lane: &Lane) -> bool {
     lane.host == APPVIEW || lane.host == DIRECTORY
 }
 
+pub fn is_for_handles(lane: &Lane) -> bool {
+    lane.host.starts_with(HANDLES)
+}
+
 fn seats_in(lane: &Lane) -> usize {
     if is_first(lane) { SEATS_IN_FIRST_LANES } else { SEATS_PER_HOST }
 }
 
 impl Lanes {
     pub(super) fn new(scope: Scope) -> Self {
-        Self { scope, state: Mutex::default(), changed: Notify::new() }
+        Self { scope, started: Instant::now(), state: Mutex::default(), changed: Notify::new() }
     }
 
     pub fn add(&self, queued: Queued) {
@@ -84,6 +98,19 @@ impl Lanes {
     pub fn is_idle(&self) -> bool {
         let state = lock(&self.state);
         state.unfinished == 0 && state.holds == 0 && !state.lanes.values().any(|line| line.has_more)
+    }
+
+    /// The same, but for checks of handles that have had their time.
+    pub fn is_idle_enough(&self) -> bool {
+        if self.is_idle() {
+            return true;
+        }
+        let state = lock(&self.state);
+        let has_content = |(lane, line): (&Lane, &Line)| !is_for_handles(lane) && (line.has_more || line.seated > 0);
+        state.holds == 0
+            && state.content_at.unwrap_or(self.started).elapsed() > WAIT_FOR_HANDLES
+            && !state.lanes.iter().any(has_content)
+            && state.lanes.iter().any(|(lane, line)| is_for_handles(lane) && line.seated > 0)
     }
 
     /// Whether `count` outcomes are all that there will be for now.
@@ -120,14 +147,17 @@ impl Lanes {
             let recent = || state.lanes.get(&Lane { priority: Priority::Recent, ..lane.clone() });
             lane.priority == Priority::Backlog && recent().is_some_and(|line| line.has_more)
         };
+        let handle_checks: usize =
+            state.lanes.iter().filter(|(lane, _)| is_for_handles(lane)).map(|(_, line)| line.seated).sum();
         let ready = state.lanes.iter().filter(|(lane, line)| {
             line.has_more
                 && lane.queue == queue
                 && lane.priority.is_urgent() == urgent
                 && line.seated <= seats_in(lane) / 2
                 && !is_overtaken(lane)
+                && (handle_checks < MOST_HANDLE_CHECKS || !is_for_handles(lane))
         });
-        let lane = ready.min_by_key(|(lane, line)| (lane.priority, line.seated))?.0.clone();
+        let lane = ready.min_by_key(|(lane, line)| (is_for_handles(lane), lane.priority, line.seated))?.0.clone();
         state.holds += 1;
         let line = state.lanes.get_mut(&lane)?;
         line.has_more = false;
@@ -189,7 +219,11 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.lanes.vacate(&mut lock(&self.lanes.state), &self.lane);
+        let mut state = lock(&self.lanes.state);
+        if !is_for_handles(&self.lane) {
+            state.content_at = Some(Instant::now());
+        }
+        self.lanes.vacate(&mut state, &self.lane);
     }
 }
 

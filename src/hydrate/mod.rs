@@ -4,13 +4,17 @@ mod appview;
 mod blob;
 mod commit;
 mod fetching;
+mod handle;
 mod lanes;
 pub mod on_request;
+mod opt_outs;
 mod purge;
 mod subject;
+mod uploads;
 
 pub use fetching::{Duty, Fetching, SharedLanes};
 pub use lanes::Lanes;
+pub use opt_outs::OptOuts;
 pub use purge::Purger;
 
 use crate::atproto::datetime::Time;
@@ -28,7 +32,7 @@ use commit::{MOST_OUTCOMES_PER_COMMIT, Outcome};
 use lanes::{Claim, Seat};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -57,6 +61,7 @@ struct Hydrator {
     appview: appview::AppView,
     blobs: blob::Blobs,
     purger: Arc<Purger>,
+    quick_checks: Semaphore,
     outcomes: mpsc::Sender<Outcome>,
     ending: CancellationToken,
     /// Set once the last outcomes are stored.
@@ -67,12 +72,14 @@ struct Hydrator {
 enum Setback {
     /// That host has enough waiting in memory, so the task waits in the database.
     Parked(String),
+    /// This machine is short of something. The task goes back in line, and it counts as no attempt.
+    Shortage(String),
     Fault(Fault),
 }
 
 impl From<Fault> for Setback {
     fn from(fault: Fault) -> Self {
-        Self::Fault(fault)
+        if let Fault::Shortage(why) = fault { Self::Shortage(why) } else { Self::Fault(fault) }
     }
 }
 
@@ -100,6 +107,7 @@ impl Hydrator {
             appview: appview::AppView::start(context),
             blobs: blob::Blobs::new(storage, &media.s3),
             purger: Arc::clone(purger),
+            quick_checks: Semaphore::new(handle::QUICK_CHECKS_AT_ONCE),
             outcomes,
             ending: context.job.stop.child_token(),
             ended: CancellationToken::new(),
@@ -184,9 +192,10 @@ impl Hydrator {
 
     /// Gives a row its next place after a task.
     fn move_on(&self, place: &mut Place, what: &str, setback: Option<&Setback>) {
-        if let Some(Setback::Parked(host)) = setback {
-            place.host = Some(host.clone().into());
-            return;
+        match setback {
+            Some(Setback::Parked(host)) => return place.host = Some(host.clone().into()),
+            Some(Setback::Shortage(why)) => return self.note_shortage(why),
+            _ => {}
         }
         (place.host, place.attempts) = (None, place.attempts.saturating_add(1));
         if let Some(Setback::Fault(fault)) = setback {
@@ -203,6 +212,10 @@ impl Hydrator {
                 *lock(&self.context.job.last_fetch_error) = Some(format!("{what}: {fault}"));
             }
         }
+    }
+
+    fn note_shortage(&self, why: &str) {
+        *lock(&self.context.job.last_fetch_error) = Some(why.to_owned());
     }
 
     /// Finds the account's PDS, and takes a seat in that host's lane.

@@ -1,7 +1,7 @@
 //! Fetching that a caller asks for, and waits for.
 
 use super::purge::Purger;
-use super::{Hydrator, Lanes, Scope};
+use super::{Hydrator, Lanes, OptOuts, Scope};
 use crate::atproto::datetime::Time;
 use crate::atproto::syntax::Actor;
 use crate::config::MediaSettings;
@@ -46,6 +46,7 @@ pub async fn named(
 ) -> Result<Vec<Named>> {
     let names = resolve(context, typed).await;
     let subjects: Vec<String> = names.iter().flatten().cloned().collect();
+    let awaited = subjects.clone();
     let enqueue = move |db: &duckdb::Connection| {
         let at = Time::now();
         subjects::enqueue(
@@ -60,16 +61,17 @@ pub async fn named(
         )
         .map(drop)
     };
-    work_off(context, media, Scope::Requested, enqueue).await?;
+    work_off(context, media, Scope::Requested, awaited, enqueue).await?;
     tell(context, &running).await?;
     Ok(names)
 }
 
 /// Fetches all that is pending or has failed. A capture that is `running` on the same queues does the work itself.
 pub async fn everything(context: &Arc<Context>, media: &MediaSettings, running: Weak<Lanes>) -> Result<()> {
+    context.job.stop.run_until_cancelled(OptOuts::default().learn(context)).await.transpose()?;
     let release = |db: &duckdb::Connection| queue::release_retries(db, END_OF_TIME);
     if running.strong_count() == 0 {
-        return work_off(context, media, Scope::Queued, move |db| release(db).map(drop)).await;
+        return work_off(context, media, Scope::Queued, Vec::new(), move |db| release(db).map(drop)).await;
     }
     let last = context.store.write(Turn::InOrder, 0, move |db| release(db).and_then(|_| queue::last_id(db))).await?;
     tell(context, &running).await?;
@@ -79,7 +81,7 @@ pub async fn everything(context: &Arc<Context>, media: &MediaSettings, running: 
     }
     // The capture may have ended, or keep fewer bytes than this call wants.
     if (running.strong_count() == 0 || media.keep_bytes) && !context.job.stop.is_cancelled() {
-        work_off(context, media, Scope::Queued, |_| Ok(())).await?;
+        work_off(context, media, Scope::Queued, Vec::new(), |_| Ok(())).await?;
     }
     Ok(())
 }
@@ -96,13 +98,26 @@ async fn work_off(
     context: &Arc<Context>,
     media: &MediaSettings,
     scope: Scope,
+    awaited: Vec<String>,
     enqueue: impl FnMut(&duckdb::Connection) -> Result<()> + Send + 'static,
 ) -> Result<()> {
     let Some(storage) = Hydrator::prepare(context, media).await? else { return Ok(()) };
     context.store.write(Turn::Next, 0, enqueue).await?;
     let purger = Purger::start(context, media);
     let hydrator = Hydrator::start(context, media, storage, &purger, scope);
-    context.job.until(|| hydrator.lanes.is_idle()).await;
+    let awaited = Arc::new(awaited);
+    loop {
+        context.job.until(|| hydrator.lanes.is_idle()).await;
+        // Another job may have stored an outcome first, and with it queued more that only that job has heard of.
+        let awaited = Arc::clone(&awaited);
+        let rest = move |db: &duckdb::Connection| {
+            subjects::is_any_requested(db, &awaited)?.then(|| queue::survey(db)).transpose()
+        };
+        match context.store.read(rest).await?.filter(|_| !context.job.stop.is_cancelled()) {
+            Some(queued) => hydrator.lanes.add(queued),
+            None => break,
+        }
+    }
     hydrator.end().await;
     purger.finish().await
 }

@@ -1,6 +1,7 @@
 //! Removes stored media once its subject is taken down or erased. Each pass works from the tables alone, so one that
 //! a crash cuts short is completed by the next.
 
+use super::uploads;
 use crate::config::MediaSettings;
 use crate::job::Context;
 use crate::media::storage::Storage;
@@ -90,7 +91,10 @@ impl Purger {
     async fn remove_erased(&self) -> Result<bool> {
         let (store, keep_taken_down) = (&self.context.store, self.media.keep_taken_down);
         while store.read(|db| has_rows(db, "blob_removals")).await? {
-            let owed = store.write(Turn::InOrder, 0, move |db| deletions::blobs_to_remove(db, keep_taken_down)).await?;
+            let mut owed =
+                store.write(Turn::InOrder, 0, move |db| deletions::blobs_to_remove(db, keep_taken_down)).await?;
+            // The commit of an upload's outcome asks for another pass.
+            owed.retain(|(_, path)| !uploads::is_under_way(path));
             let (is_done, removed) = (owed.is_empty(), self.remove_all(owed).await);
             if removed.is_empty() {
                 return Ok(is_done);

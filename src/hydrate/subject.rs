@@ -1,21 +1,17 @@
 //! Fetches one subject.
 
 use super::lanes::Seat;
-use super::{Hydrator, Setback, urgency_of};
+use super::{Hydrator, Setback, handle, urgency_of};
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
 use crate::atproto::subject::{PROFILE, Subject};
 use crate::atproto::syntax::{Actor, Did};
-use crate::net::{Fault, retry};
-use crate::store::accounts::HandleCheck;
+use crate::net::Fault;
 use crate::store::content::{Content, Origin, SubjectOutcome};
 use crate::store::deletions::ERASED;
-use crate::store::queue::{APPVIEW, Place, Priority};
+use crate::store::queue::{APPVIEW, Priority};
 use crate::store::subjects::{Briefed, SubjectRow};
 use crate::store::{key_of, remembered};
-
-/// A handle that could not be checked is tried again after a second, half a minute and two hours. Many domains are dead.
-const HANDLE_RETRIES: i32 = 3;
 
 impl Hydrator {
     pub(super) async fn fetch_subject(&self, briefed: Briefed, seat: &mut Seat) -> SubjectOutcome {
@@ -26,7 +22,7 @@ impl Hydrator {
             return SubjectOutcome { row, content: None, handle: None };
         }
         if row.awaits_only_handle() {
-            return Box::pin(self.retry_handle(row, seat)).await;
+            return Box::pin(self.check_handle_alone(row, seat)).await;
         }
         let started = Time::now();
         let outcome = self.content_of(&row, remembered, seat).await;
@@ -37,32 +33,12 @@ impl Hydrator {
                 (row.state, row.reason, row.attempted_at) =
                     (fault.state().into(), Some(fault.to_string()), Some(started))
             }
-            Err(Setback::Parked(_)) => {}
+            Err(Setback::Parked(_) | Setback::Shortage(_)) => {}
         }
         if outcome.as_ref().is_ok_and(Content::has_unchecked_handle) {
-            plan_handle_retry(&mut row.place);
+            handle::queue_check(&mut row.place);
         }
         SubjectOutcome { row, content: outcome.ok(), handle: None }
-    }
-
-    /// The profile is not fetched again: its owner may have cleaned it up since it was labeled.
-    async fn retry_handle(&self, mut row: SubjectRow, seat: &mut Seat) -> SubjectOutcome {
-        let check = async {
-            let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
-            let did = self.context.net.did_of_actor(subject.actor(), urgency_of(seat)).await?;
-            // A dead domain is slow, and must not fill the directory's lane. But a handle needs no PDS.
-            match self.route(&did, seat).await {
-                Err(parked @ Setback::Parked(_)) => Err(parked),
-                _ => Ok(self.check_handle(&did, seat).await?),
-            }
-        };
-        let outcome = check.await;
-        let parked = outcome.as_ref().err().filter(|setback| matches!(setback, Setback::Parked(_)));
-        self.move_on(&mut row.place, &row.subject, parked);
-        if parked.is_none() && !outcome.as_ref().is_ok_and(|check| check.verified.is_some()) {
-            plan_handle_retry(&mut row.place);
-        }
-        SubjectOutcome { row, content: None, handle: outcome.ok() }
     }
 
     async fn content_of(
@@ -122,21 +98,8 @@ impl Hydrator {
     }
 
     async fn with_handle(&self, did: &Did, record: Option<&Record>, seat: &Seat) -> Result<Content, Fault> {
-        let HandleCheck { handle, verified, .. } = self.check_handle(did, seat).await?;
-        Ok(Content::of_account(did, handle.as_ref(), verified, record))
-    }
-
-    async fn check_handle(&self, did: &Did, seat: &Seat) -> Result<HandleCheck, Fault> {
-        let (net, urgency) = (&self.context.net, urgency_of(seat));
-        let document = net.resolve(did, urgency).await?;
-        let verified = net.is_handle_verified(did, &document, urgency).await;
-        Ok(HandleCheck { did: did.clone(), handle: document.handle.clone(), verified })
-    }
-}
-
-fn plan_handle_retry(place: &mut Place) {
-    if place.attempts <= HANDLE_RETRIES {
-        place.retry_at = Some(Time::now().plus(retry::FETCH.after(place.attempts.pow(2) as u32)));
-        place.priority = place.priority.max(Priority::Recent);
+        let document = self.context.net.resolve(did, urgency_of(seat)).await?;
+        let verified = self.check_handle_quickly(did, &document, seat).await;
+        Ok(Content::of_account(did, document.handle.as_ref(), verified, record))
     }
 }

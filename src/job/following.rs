@@ -101,10 +101,11 @@ impl Following {
         let is_quiet = |span| sources.iter().all(|source| source.is_quiet_for(span));
         for poll in 0u64.. {
             let pause = if until_idle.is_some() { POLL * 2 } else { Duration::from_secs(1) };
-            if self.closing.run_until_cancelled(tokio::time::sleep(pause)).await.is_none()
-                || (until_idle.is_some_and(is_quiet) && is_done())
-            {
+            if self.closing.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return;
+            }
+            if until_idle.is_some_and(is_quiet) && is_done() {
+                return sources.iter().for_each(|source| source.note_doubt());
             }
             if poll % 50 == 0 && self.context.store.database.log_bytes() > LOG_BYTES_WORTH_A_NOTE {
                 self.context.job.note(

@@ -35,6 +35,10 @@ struct Health {
     /// Chunks that are received and not yet stored.
     held: usize,
     is_retired: bool,
+    /// It is connected, and not known to have sent all that it has.
+    is_behind: bool,
+    /// Why it is taken to have caught up without evidence.
+    doubt: Option<String>,
 }
 
 impl Source {
@@ -72,6 +76,7 @@ impl Source {
                 .info(format_args!("following {url} from {}", cursor.map_or("now".into(), |seq| format!("seq {seq}"))));
         }
         self.connected();
+        lock(&self.health).is_behind = true;
         self.set_state(if cursor.is_some() { State::Replaying } else { State::Live });
     }
 
@@ -79,6 +84,20 @@ impl Source {
         let mut health = lock(&self.health);
         let now = *health.connected_at.insert(Instant::now());
         health.active_at.get_or_insert(now);
+    }
+
+    /// From now on its silence counts as idleness.
+    pub fn caught_up(&self, doubt: Option<String>) {
+        let mut health = lock(&self.health);
+        (health.is_behind, health.doubt) = (false, doubt);
+    }
+
+    /// For a call that ends because its sources are idle.
+    pub fn note_doubt(&self) {
+        let doubt = lock(&self.health).doubt.take();
+        if let Some(doubt) = doubt {
+            self.note(format!("{doubt} (SKYWATCH_STREAM_TIMEOUT), so it was taken to be idle, and may have more"));
+        }
     }
 
     /// Counts new rows in `rejects`.
@@ -99,7 +118,8 @@ impl Source {
     }
 
     pub fn active(&self) {
-        lock(&self.health).active_at = Some(Instant::now());
+        let mut health = lock(&self.health);
+        (health.active_at, health.doubt) = (Some(Instant::now()), None);
     }
 
     pub fn hold(&self) {
@@ -114,6 +134,7 @@ impl Source {
     pub fn failed(&self, fault: Fault) -> Duration {
         let (mut health, mut status) = (lock(&self.health), lock(&self.status));
         let lasted = health.connected_at.take().map(|at| at.elapsed());
+        health.is_behind = false;
         health.failures = if lasted > Some(LASTING) { 1 } else { health.failures.saturating_add(1) };
         let wait = if lasted.is_some() && health.failures == 1 {
             Duration::ZERO
@@ -136,6 +157,12 @@ impl Source {
 
     pub fn is_connected(&self) -> bool {
         lock(&self.health).connected_at.is_some()
+    }
+
+    /// Whether it has received what is not yet stored, or is yet to connect.
+    pub fn is_storing(&self) -> bool {
+        let held = lock(&self.health).held;
+        held > 0 || !self.has_been_tried()
     }
 
     pub fn has_connected(&self) -> bool {
@@ -166,13 +193,15 @@ impl Source {
     }
 
     pub fn is_quiet_for(&self, span: Duration) -> bool {
-        let Some((quiet, connected_at, held)) = ({
+        let Some((quiet, connected_at, is_busy)) = ({
             let health = lock(&self.health);
-            health.active_at.map(|active_at| (active_at.elapsed(), health.connected_at, health.held))
+            health
+                .active_at
+                .map(|active_at| (active_at.elapsed(), health.connected_at, health.held > 0 || health.is_behind))
         }) else {
             return self.seems_hopeless() || lock(&self.health).failures >= 5;
         };
         let has_listened = connected_at.is_some_and(|at| at.elapsed() >= span.min(FIRST_FRAME_PATIENCE));
-        held == 0 && quiet >= span && (has_listened || quiet >= span + OUTAGE_PATIENCE)
+        !is_busy && quiet >= span && (has_listened || quiet >= span + OUTAGE_PATIENCE)
     }
 }

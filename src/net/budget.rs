@@ -1,5 +1,6 @@
 //! How many requests one host will take, by our own count until its headers say otherwise.
 
+use super::hosts::Urgency;
 use crate::config::RateLimit;
 use reqwest::header::HeaderMap;
 use std::collections::VecDeque;
@@ -12,6 +13,9 @@ const RESERVED_ONE_IN: u32 = 10;
 /// Requests at a time to a host that has not yet had the chance to state its budget.
 const BEFORE_FIRST_ANSWER: u32 = 4;
 const AWAIT_ANSWER: Duration = Duration::from_millis(5);
+/// After a 429 that names no time. It doubles with each one in a row, up to a PDS's window.
+pub const FIRST_BACKOFF: Duration = Duration::from_secs(2);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
 /// What a response says of the budget.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -65,6 +69,10 @@ pub struct Budget {
     in_flight: u32,
     first_asked: Option<Instant>,
     has_answered: bool,
+    /// When a request of more than the last urgency was last sent.
+    content_asked: Option<Instant>,
+    /// The backoff that is in force, and when it began.
+    backoff: Option<(Duration, Instant)>,
 }
 
 impl Budget {
@@ -77,11 +85,18 @@ impl Budget {
             in_flight: 0,
             first_asked: None,
             has_answered: false,
+            content_asked: None,
+            backoff: None,
         }
     }
 
+    /// The number of requests in a window.
+    pub fn limit(&self) -> u32 {
+        self.stated.as_ref().map_or(self.own.requests, |window| window.limit)
+    }
+
     /// Takes one request from the budget. Each success must be followed by `settle`.
-    pub fn spend(&mut self, urgent: bool, now: Instant) -> Result<(), Wait> {
+    pub fn spend(&mut self, urgency: Urgency, now: Instant) -> Result<(), Wait> {
         if let Some(until) = self.banned_until.filter(|until| *until > now) {
             return Err(Wait::Banned(until - now));
         }
@@ -89,7 +104,19 @@ impl Budget {
         if is_new && self.in_flight >= BEFORE_FIRST_ANSWER {
             return Err(Wait::Spent(AWAIT_ANSWER));
         }
-        let reserve = |limit: u32| if urgent { 0 } else { limit.saturating_sub(1) / RESERVED_ONE_IN };
+        // One request finds out whether the host takes any again.
+        if self.backoff.is_some() && self.in_flight > 0 {
+            return Err(Wait::Spent(AWAIT_ANSWER * 10));
+        }
+        if urgency != Urgency::Last {
+            self.content_asked = Some(now);
+        }
+        let serves_content = self.content_asked.is_some_and(|at| now < at + self.own.window);
+        let reserve = |limit: u32| match urgency {
+            Urgency::Now => 0,
+            Urgency::Last if serves_content => limit / 2,
+            _ => limit.saturating_sub(1) / RESERVED_ONE_IN,
+        };
         if let Some(window) = &mut self.stated {
             if window.resets.is_some_and(|resets| resets <= now) {
                 (window.remaining, window.resets) = (window.limit.saturating_sub(self.in_flight), None);
@@ -141,6 +168,23 @@ impl Budget {
     pub fn ban(&mut self, until: Instant) {
         self.banned_until = self.banned_until.max(Some(until));
     }
+
+    /// After a 429 that names no time, and returns the wait. Requests that were refused together count once.
+    pub fn back_off(&mut self, asked: Instant, now: Instant) -> Duration {
+        let (wait, began) = match self.backoff {
+            Some((wait, began)) if asked <= began => (wait, began),
+            Some((wait, _)) => ((wait * 2).min(LONGEST_BACKOFF), now),
+            None => (FIRST_BACKOFF, now),
+        };
+        self.backoff = Some((wait, began));
+        self.ban(began + wait);
+        (began + wait).saturating_duration_since(now)
+    }
+
+    /// After any other answer. One to a request from before the backoff proves nothing.
+    pub fn end_backoff(&mut self, asked: Instant) {
+        self.backoff.take_if(|(_, began)| asked > *began);
+    }
 }
 
 #[cfg(test)]
@@ -149,30 +193,54 @@ mod tests {
 
     const MINUTE: Duration = Duration::from_secs(60);
 
-    fn burst(budget: &mut Budget, urgent: bool, now: Instant) -> usize {
-        let mut request = || budget.spend(urgent, now).map(|()| budget.settle(Some(&Stated::default()), now));
+    fn burst(budget: &mut Budget, urgency: Urgency, now: Instant) -> usize {
+        let mut request = || budget.spend(urgency, now).map(|()| budget.settle(Some(&Stated::default()), now));
         (0..1000).take_while(|_| request().is_ok()).count()
     }
 
     #[test]
     fn the_own_budget_bursts_and_keeps_a_share_for_live_labels() {
         let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
-        assert_eq!(burst(&mut budget, false, start), 91);
-        assert_eq!(burst(&mut budget, true, start), 9);
-        assert_eq!(budget.spend(true, start + MINUTE / 2), Err(Wait::Spent(MINUTE / 2)));
-        assert_eq!(burst(&mut budget, true, start + MINUTE), 100);
+        assert_eq!(burst(&mut budget, Urgency::Backlog, start), 91);
+        assert_eq!(burst(&mut budget, Urgency::Now, start), 9);
+        assert_eq!(budget.spend(Urgency::Now, start + MINUTE / 2), Err(Wait::Spent(MINUTE / 2)));
+        assert_eq!(burst(&mut budget, Urgency::Now, start + MINUTE), 100);
     }
 
     #[test]
     fn headers_replace_the_own_budget() {
         let (mut budget, start) = (Budget::new(RateLimit { requests: 1, window: MINUTE }), Instant::now());
-        budget.spend(true, start).unwrap();
+        budget.spend(Urgency::Now, start).unwrap();
         budget.settle(
             Some(&Stated { limit: Some(10), remaining: Some(3), reset_in: Some(MINUTE), retry_after: None }),
             start,
         );
-        assert_eq!(burst(&mut budget, true, start), 3);
-        assert_eq!(budget.spend(true, start + MINUTE), Ok(()));
+        assert_eq!(burst(&mut budget, Urgency::Now, start), 3);
+        assert_eq!(budget.spend(Urgency::Now, start + MINUTE), Ok(()));
+    }
+
+    #[test]
+    fn the_last_urgency_leaves_half_to_content_if_the_host_serves_any() {
+        let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
+        assert_eq!(burst(&mut budget, Urgency::Last, start), 91);
+        budget.spend(Urgency::Backlog, start + MINUTE).unwrap();
+        assert_eq!(burst(&mut budget, Urgency::Last, start + MINUTE), 49);
+    }
+
+    #[test]
+    fn a_backoff_doubles_once_for_each_round_of_refusals_until_one_request_succeeds() {
+        let (mut budget, start) = (Budget::new(RateLimit { requests: 100, window: MINUTE }), Instant::now());
+        let at = |seconds| start + Duration::from_secs(seconds);
+        assert_eq!([0; 3].map(|asked| budget.back_off(at(asked), at(1)).as_secs()), [2; 3]);
+        budget.end_backoff(at(0));
+        assert_eq!([3, 7].map(|asked| budget.back_off(at(asked), at(asked)).as_secs()), [4, 8]);
+        assert_eq!(budget.spend(Urgency::Now, at(14)), Err(Wait::Banned(Duration::from_secs(1))));
+
+        assert_eq!(budget.spend(Urgency::Now, at(15)), Ok(()));
+        assert!(budget.spend(Urgency::Now, at(15)).is_err());
+        budget.end_backoff(at(15));
+        assert_eq!(budget.spend(Urgency::Now, at(15)), Ok(()));
+        assert_eq!(budget.back_off(at(15), at(16)), FIRST_BACKOFF);
     }
 
     #[test]

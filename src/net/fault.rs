@@ -1,6 +1,7 @@
 //! Why something could not be had. "Does not exist" and "could not find out" are different faults.
 
 use crate::atproto::datetime::Time;
+use crate::host::descriptors;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
@@ -16,6 +17,9 @@ pub enum Fault {
     Refused(String),
     #[error("{0}")]
     Failed(String),
+    /// This machine has run out of descriptors, memory or disk space. It says nothing of the subject or its host.
+    #[error("{0}")]
+    Shortage(String),
     #[error("{host} limits requests until {until}")]
     Throttled { host: String, until: Time },
     /// An HTTP error that the caller may know the meaning of. Otherwise it counts as a failure.
@@ -31,12 +35,18 @@ impl Fault {
             Self::AccountInactive(_) => "account_inactive",
             Self::Unsupported(_) => "unsupported",
             Self::Refused(_) => "refused",
-            Self::Failed(_) | Self::Throttled { .. } | Self::Answered { .. } => "failed",
+            Self::Failed(_) | Self::Shortage(_) | Self::Throttled { .. } | Self::Answered { .. } => "failed",
         }
     }
 
     pub fn is_transient(&self) -> bool {
         self.state() == "failed"
+    }
+
+    /// For a failed connection or lookup. One that found no descriptor left may blame the name that it looked up.
+    pub(super) fn or_shortage(self) -> Self {
+        let exhaustion = matches!(self, Self::Failed(_)).then(descriptors::exhaustion).flatten();
+        exhaustion.map_or(self, |error| Self::Shortage(format!("cannot open a socket: {error}")))
     }
 
     /// The XRPC error's name, if the server gave one.
@@ -65,6 +75,7 @@ impl Fault {
 
 impl From<anyhow::Error> for Fault {
     fn from(error: anyhow::Error) -> Self {
-        Self::Failed(format!("{error:#}"))
+        let is_shortage = error.chain().filter_map(|cause| cause.downcast_ref()).any(descriptors::is_shortage);
+        if is_shortage { Self::Shortage(format!("{error:#}")) } else { Self::Failed(format!("{error:#}")) }
     }
 }

@@ -64,6 +64,18 @@ impl Resolve for PublicResolver {
     }
 }
 
+/// A proxy looks the name up again and picks any address, so all must be public. If the name then points elsewhere,
+/// the server there has no certificate for it, and is sent no request.
+pub async fn check_for_proxy(url: &Url) -> Result<(), Fault> {
+    let Some(name) = url.domain() else { return Ok(()) };
+    let unknown = |why| {
+        let hint = "SKYWATCH_ALLOW_PRIVATE_HOSTS=true leaves that to the proxy";
+        Fault::Failed(format!("cannot look {name} up to see that it is public: {why} ({hint})")).or_shortage()
+    };
+    let mut found = tokio::net::lookup_host((name, 0)).await.map_err(unknown)?;
+    if found.all(|address| is_public(address.ip())) { Ok(()) } else { Err(not_public(name)) }
+}
+
 pub fn is_public(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => is_public_v4(address),

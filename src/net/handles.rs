@@ -19,14 +19,13 @@ impl Net {
         let found = match &self.settings.handle_resolver {
             Some(service) => self.ask_service(service, handle, urgency).await,
             None if handle.is_reserved() => Ok(None),
-            None => match self.ask_dns(handle).await {
+            None => match self.ask_dns(handle, urgency).await {
                 Ok(Some(did)) => Ok(Some(did)),
-                from_dns => match timeout(DIRECT_TIMEOUT, self.ask_well_known(handle, urgency)).await {
-                    Ok(Ok(None)) => from_dns,
+                from_dns => match self.ask_well_known(handle, urgency).await {
+                    Ok(None) => from_dns,
                     // The website's 404 says nothing of a record that could not be looked up.
-                    Ok(Err(_)) if from_dns.is_err() => from_dns,
-                    Ok(outcome) => outcome,
-                    Err(_) => Err(Fault::Failed(format!("https://{handle} timed out"))),
+                    Err(_) if from_dns.is_err() => from_dns,
+                    outcome => outcome,
                 },
             },
         };
@@ -42,16 +41,22 @@ impl Net {
         Ok(answer["did"].as_str().and_then(|did| Did::parse(did).ok()))
     }
 
-    async fn ask_dns(&self, handle: &Handle) -> Result<Option<Did>, Fault> {
-        let build =
-            || TokioResolver::builder_tokio().and_then(|builder| builder.build()).map_err(|why| why.to_string());
-        let lookup = async { did_in_dns(self.dns.get_or_init(build).as_ref()?, handle).await };
-        lookup.await.map_err(|why| Fault::Failed(format!("the DNS lookup of {handle} failed: {why}")))
+    async fn ask_dns(&self, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
+        let _socket = self.http.connections.for_dns(urgency).await;
+        let build = async || {
+            let mut builder = TokioResolver::builder_tokio().map_err(|why| why.to_string())?;
+            // Each name server that is asked at once would take a socket.
+            builder.options_mut().num_concurrent_reqs = 1;
+            builder.build().map_err(|why| why.to_string())
+        };
+        let lookup = async { did_in_dns(self.dns.get_or_try_init(build).await?, handle).await };
+        lookup.await.map_err(|why| Fault::Failed(format!("the DNS lookup of {handle} failed: {why}")).or_shortage())
     }
 
     async fn ask_well_known(&self, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
         let Ok(url) = Url::parse(&format!("https://{handle}/.well-known/atproto-did")) else { return Ok(None) };
-        let body = self.http.send(Request::get(url, Purpose::Query, urgency)).await?.bytes(4 << 10).await?;
+        let request = Request { timeout: Some(DIRECT_TIMEOUT), ..Request::get(url, Purpose::Handle, urgency) };
+        let body = self.http.send(request).await?.bytes(4 << 10).await?;
         Ok(Did::parse(String::from_utf8_lossy(&body).trim()).ok())
     }
 }

@@ -1,14 +1,17 @@
 //! HTTP requests: guarded, within each host's budget, and bounded in size, redirects and time.
 
 use super::Fault;
-use super::budget::Stated;
-use super::guard::{Clearance, Guard, PublicResolver};
+use super::budget::{FIRST_BACKOFF, Stated};
+use super::connections::{Connection, Connections};
+use super::guard::Guard;
 use super::hosts::{Hosts, Purpose, Ticket, Urgency};
 use crate::atproto::datetime::Time;
 use crate::atproto::frame::describe_notice;
-use anyhow::{Context, Result};
+use crate::config::NetSettings;
+use crate::host::descriptors;
+use anyhow::Result;
 use bytes::Bytes;
-use reqwest::{Client, Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Method, Response, StatusCode};
 use serde_json::Value;
 use std::error::Error;
 use std::sync::Arc;
@@ -21,12 +24,12 @@ const MAX_ERROR_BYTES: usize = 16 << 10;
 /// Each this many bytes received earn a download another second.
 const SLOWEST_BYTES_PER_SECOND: f64 = 50_000.0;
 const TRIES_AFTER_429: usize = 3;
+/// Sockets that were just closed are soon free, so a request that found no descriptor is tried again after these pauses.
+const SHORTAGE_PAUSES: [Duration; 3] = [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 
 pub struct Http {
-    pub guard: Guard,
+    pub connections: Connections,
     pub hosts: Arc<Hosts>,
-    any_address: Client,
-    public_address: Client,
     timeout: Duration,
 }
 
@@ -41,11 +44,13 @@ pub struct Request<'a> {
     pub header: Option<(&'static str, &'a str)>,
     /// Makes it a POST, which follows no redirect. Empty for no body.
     pub post: Option<String>,
+    /// Shortens `SKYWATCH_REQUEST_TIMEOUT`. Like that, it does not count the wait for a budget or a socket.
+    pub timeout: Option<Duration>,
 }
 
 impl Request<'_> {
     pub fn get(url: Url, purpose: Purpose, urgency: Urgency) -> Self {
-        Self { url, purpose, urgency, token: None, header: None, post: None }
+        Self { url, purpose, urgency, token: None, header: None, post: None, timeout: None }
     }
 }
 
@@ -55,7 +60,7 @@ pub struct Download {
     origin: String,
     time_left: Duration,
     longest_pause: Duration,
-    _ticket: Option<Ticket>,
+    _held: Option<(Ticket, Connection)>,
 }
 
 pub fn origin_of(url: &Url) -> String {
@@ -81,56 +86,34 @@ pub fn xrpc_url<'a>(base: &Url, method: &str, parameters: impl IntoIterator<Item
 }
 
 impl Http {
-    pub fn new(guard: Guard, hosts: Arc<Hosts>, timeout: Duration) -> Result<Self> {
-        let builder = || {
-            Client::builder()
-                .user_agent(concat!("skywatch/", env!("CARGO_PKG_VERSION")))
-                .redirect(reqwest::redirect::Policy::none())
-                // A proxy would choose the address, out of the guard's sight.
-                .no_proxy()
-                // WebSocket upgrades need it.
-                .http1_only()
-                .pool_idle_timeout(Duration::from_secs(30))
-        };
-        let hint = "cannot set up TLS; are the system's CA certificates installed?";
-        let any_address = builder().build().context(hint)?;
-        let public_address = builder().dns_resolver(Arc::new(PublicResolver)).build().context(hint)?;
-        Ok(Self { guard, hosts, any_address, public_address, timeout })
-    }
-
-    pub fn prepare(&self, method: Method, url: &Url) -> Result<RequestBuilder, Fault> {
-        let client =
-            if self.guard.check(url)? == Clearance::AnyAddress { &self.any_address } else { &self.public_address };
-        Ok(client.request(method, url.clone()))
+    pub fn new(guard: Guard, hosts: Arc<Hosts>, settings: &NetSettings) -> Result<Self> {
+        Ok(Self { connections: Connections::new(guard, settings)?, hosts, timeout: settings.request_timeout })
     }
 
     pub async fn send(&self, request: Request<'_>) -> Result<Download, Fault> {
         let mut url = request.url.clone();
+        let limit = request.timeout.map_or(self.timeout, |limit| limit.min(self.timeout));
         let (mut redirects, mut refusals) = (0, 0);
         loop {
-            let origin = origin_of(&url);
-            let mut builder = self.prepare(if request.post.is_some() { Method::POST } else { Method::GET }, &url)?;
-            if let Some(token) = request.token.filter(|_| url.origin() == request.url.origin()) {
-                builder = builder.bearer_auth(token);
-            }
-            if let Some((name, value)) = request.header.filter(|_| url.origin() == request.url.origin()) {
-                builder = builder.header(name, value);
-            }
-            if let Some(json) = request.post.clone().filter(|json| !json.is_empty()) {
-                builder = builder.header("content-type", "application/json").body(json);
-            }
-            let mut ticket = self.hosts.admit(&origin, request.purpose, request.urgency).await?;
-            let response = within(self.timeout, &origin, builder.send()).await?;
+            self.connections.check(&url)?;
+            let mut ticket = self.hosts.admit(&url, request.purpose, request.urgency).await?;
+            let (response, connection) = self.exchange(&request, &url, limit).await?;
             let status = response.status();
             // A login has a budget of its own, which says nothing about other requests.
             if request.post.is_none() {
+                let (is_refused, mut wait) = (status == StatusCode::TOO_MANY_REQUESTS, asked_wait(&response));
+                match wait {
+                    Some(wait) => ticket.ban(wait),
+                    None if is_refused => wait = Some(ticket.back_off()),
+                    None => ticket.end_backoff(),
+                }
                 ticket.settle(Some(&Stated::read(response.headers(), SystemTime::now())));
-                if let Some(wait) = asked_wait(&response) {
-                    ticket.ban(wait);
+                if let Some(wait) = wait {
                     refusals += 1;
-                    if refusals <= TRIES_AFTER_429 && status == StatusCode::TOO_MANY_REQUESTS {
+                    if refusals <= TRIES_AFTER_429 && is_refused {
                         continue;
                     }
+                    return Err(throttled(&response, wait));
                 }
                 if let Some(next) = redirect_of(&response, &mut redirects)? {
                     url = next;
@@ -140,27 +123,48 @@ impl Http {
             if !status.is_success() {
                 return Err(self.fault_of(response).await);
             }
-            return Ok(self.download(response, Some(ticket)));
+            return Ok(Download::new(response, limit, Some((ticket, connection))));
         }
     }
 
-    fn download(&self, response: Response, ticket: Option<Ticket>) -> Download {
-        Download {
-            origin: origin_of(response.url()),
-            response,
-            time_left: self.timeout,
-            longest_pause: self.timeout,
-            _ticket: ticket,
+    /// Sends the request to `url`, and waits for the head of the answer.
+    async fn exchange(
+        &self,
+        request: &Request<'_>,
+        url: &Url,
+        limit: Duration,
+    ) -> Result<(Response, Connection), Fault> {
+        let attempt = async || {
+            let connection = self.connections.to(url, request.urgency).await?;
+            let mut builder = connection.request(if request.post.is_some() { Method::POST } else { Method::GET }, url);
+            if let Some(token) = request.token.filter(|_| url.origin() == request.url.origin()) {
+                builder = builder.bearer_auth(token);
+            }
+            if let Some((name, value)) = request.header.filter(|_| url.origin() == request.url.origin()) {
+                builder = builder.header(name, value);
+            }
+            if let Some(json) = request.post.clone().filter(|json| !json.is_empty()) {
+                builder = builder.header("content-type", "application/json").body(json);
+            }
+            Ok((within(limit, &origin_of(url), builder.send()).await?, connection))
+        };
+        for pause in SHORTAGE_PAUSES {
+            match attempt().await {
+                Err(Fault::Shortage(_)) => Connections::close_all_idle(),
+                outcome => return outcome,
+            }
+            tokio::time::sleep(pause).await;
         }
+        attempt().await
     }
 
     /// What an unwanted answer means.
     pub async fn fault_of(&self, response: Response) -> Fault {
         let (host, status) = (origin_of(response.url()), response.status().as_u16());
-        if let Some(wait) = asked_wait(&response) {
-            return Fault::Throttled { host: format!("{host} (HTTP {status})"), until: Time::now().plus(wait) };
+        if let Some(wait) = asked_wait(&response).or((status == 429).then_some(FIRST_BACKOFF)) {
+            return throttled(&response, wait);
         }
-        let body: Value = self.download(response, None).json(MAX_ERROR_BYTES).await.unwrap_or_default();
+        let body: Value = Download::new(response, self.timeout, None).json(MAX_ERROR_BYTES).await.unwrap_or_default();
         let name = body["error"].as_str().unwrap_or_default();
         let notice = describe_notice(name, body["message"].as_str());
         Fault::Answered {
@@ -172,10 +176,15 @@ impl Http {
     }
 }
 
+fn throttled(response: &Response, wait: Duration) -> Fault {
+    let host = format!("{} (HTTP {})", origin_of(response.url()), response.status().as_u16());
+    Fault::Throttled { host, until: Time::now().plus(wait) }
+}
+
 fn asked_wait(response: &Response) -> Option<Duration> {
     let stated = Stated::read(response.headers(), SystemTime::now());
     let wait = match response.status() {
-        StatusCode::TOO_MANY_REQUESTS => stated.retry_after.or(stated.reset_in).unwrap_or(Duration::from_secs(2)),
+        StatusCode::TOO_MANY_REQUESTS => stated.retry_after.or(stated.reset_in)?,
         StatusCode::SERVICE_UNAVAILABLE => stated.retry_after?,
         _ => return None,
     };
@@ -207,11 +216,23 @@ pub async fn within<T>(
     outcome.map_err(|error| {
         // The innermost cause is the one that says something, and it holds no URL.
         let cause = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source()).last().unwrap_or(&error);
-        cause.downcast_ref::<Fault>().cloned().unwrap_or_else(|| Fault::Failed(format!("{origin}: {cause}")))
+        match cause.downcast_ref::<Fault>() {
+            Some(fault) => fault.clone(),
+            // Only an error in connecting shows that nothing was sent.
+            None if !error.is_connect() => Fault::Failed(format!("{origin}: {cause}")),
+            None if cause.downcast_ref().is_some_and(descriptors::is_shortage) => {
+                Fault::Shortage(format!("cannot open a socket: {cause}"))
+            }
+            None => Fault::Failed(format!("{origin}: {cause}")).or_shortage(),
+        }
     })
 }
 
 impl Download {
+    fn new(response: Response, limit: Duration, held: Option<(Ticket, Connection)>) -> Self {
+        Self { origin: origin_of(response.url()), response, time_left: limit, longest_pause: limit, _held: held }
+    }
+
     pub fn stated_size(&self) -> Option<u64> {
         self.response.content_length()
     }

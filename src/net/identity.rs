@@ -168,10 +168,15 @@ impl Net {
 
     /// Whether the handle that a document claims resolves back to its DID; `None` if that could not be found out.
     pub async fn is_handle_verified(&self, did: &Did, document: &DidDocument, urgency: Urgency) -> Option<bool> {
-        let Some(handle) = &document.handle else { return Some(false) };
+        self.verify_handle(did, document, urgency).await.ok()
+    }
+
+    /// The same, with the reason why it could not be found out.
+    pub async fn verify_handle(&self, did: &Did, document: &DidDocument, urgency: Urgency) -> Result<bool, Fault> {
+        let Some(handle) = &document.handle else { return Ok(false) };
         match self.resolve_handle(handle, urgency).await {
-            Ok(found) => Some(found == *did),
-            Err(fault) => (!fault.is_transient()).then_some(false),
+            Err(fault) if !fault.is_transient() => Ok(false),
+            found => Ok(found? == *did),
         }
     }
 

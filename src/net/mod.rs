@@ -1,6 +1,7 @@
 //! Talking to strangers' servers: HTTP and WebSocket clients, rate limits, identity and the address guard.
 
 mod budget;
+mod connections;
 mod fault;
 mod guard;
 mod handles;
@@ -14,11 +15,12 @@ pub mod profiles;
 mod repo;
 pub mod retry;
 pub mod slack;
+mod sockets;
 pub mod stream;
 pub mod truncate;
 
 pub use fault::Fault;
-pub use hosts::Urgency;
+pub use hosts::{Urgency, registrable_domain};
 pub use http::{Download, origin_of};
 pub use repo::{MAX_POSTS_PER_REQUEST, ShownPost};
 
@@ -43,7 +45,7 @@ pub struct Net {
     login: Option<Arc<login::Login>>,
     identities: Arc<identity::Identities>,
     caches: identity::Caches,
-    dns: std::sync::OnceLock<Result<hickory_resolver::TokioResolver, String>>,
+    dns: tokio::sync::OnceCell<hickory_resolver::TokioResolver>,
 }
 
 impl Net {
@@ -68,11 +70,11 @@ impl Net {
         let guard = guard::Guard::new(settings.allow_private_hosts, configured.chain(named).chain(&webhook));
         Ok(Self {
             settings: settings.clone(),
-            http: http::Http::new(guard, Arc::clone(hosts), settings.request_timeout)?,
+            http: http::Http::new(guard, Arc::clone(hosts), settings)?,
             login: login.clone(),
             identities: standing.caches.add(),
             caches: standing.caches.clone(),
-            dns: std::sync::OnceLock::new(),
+            dns: tokio::sync::OnceCell::new(),
         })
     }
 }

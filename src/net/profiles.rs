@@ -5,6 +5,7 @@ use super::http::xrpc_url;
 use super::{Fault, Net};
 use crate::atproto::datetime::Time;
 use crate::atproto::items;
+use crate::atproto::record::NO_UNAUTHENTICATED;
 use serde::Serialize;
 use serde_json::Value;
 use url::Url;
@@ -28,6 +29,8 @@ pub struct Profile {
     pub negated_labels: Vec<String>,
     pub flags: Vec<String>,
     pub takendown: bool,
+    #[serde(skip)]
+    pub hides_from_logged_out: bool,
 }
 
 impl Net {
@@ -52,6 +55,8 @@ impl Net {
                 follows: view["followsCount"].as_i64(),
                 posts: view["postsCount"].as_i64(),
                 labels: on_account.filter_map(|label| label["val"].as_str().map(str::to_owned)).collect(),
+                hides_from_logged_out: items(&view["labels"])
+                    .any(|label| label["val"] == NO_UNAUTHENTICATED && label["neg"] != true),
                 ..Profile::default()
             };
             dids.contains(&did).then(|| (did.to_owned(), profile))

@@ -1,7 +1,7 @@
 //! Fetches records and blobs, and works out what a PDS's refusals mean.
 
 use super::hosts::{Purpose, Urgency};
-use super::http::{Download, xrpc_url};
+use super::http::{Download, origin_of, xrpc_url};
 use super::identity::pds_in;
 use super::{Fault, Net};
 use crate::atproto::cid::Cid;
@@ -116,7 +116,7 @@ impl Net {
             async |pds: &Url| match self.get(xrpc_url(pds, method, parameters.iter().copied()), purpose, urgency).await
             {
                 Ok(answer) => Ok(answer),
-                Err(fault) => Err(self.explain(pds, did, fault, urgency).await),
+                Err(fault) => Err(self.explain(pds, did, parameters, fault, urgency).await),
             };
         let (started, pds) = (Instant::now(), self.pds_of(did, urgency).await?);
         match ask(&pds).await {
@@ -141,14 +141,39 @@ impl Net {
         }
     }
 
-    async fn explain(&self, pds: &Url, did: &Did, fault: Fault, urgency: Urgency) -> Fault {
-        let Fault::Answered { status: 400 | 404, name, detail, .. } = &fault else { return fault };
+    async fn explain(
+        &self,
+        pds: &Url,
+        did: &Did,
+        parameters: &[(&str, &str)],
+        fault: Fault,
+        urgency: Urgency,
+    ) -> Fault {
+        let Fault::Answered { status: status @ (400 | 404 | 410), host, name, detail } = &fault else { return fault };
+        let parameter = |wanted| parameters.iter().find(|(name, _)| *name == wanted).map(|(_, value)| *value);
+        let says = |words: &str| detail.to_lowercase().contains(&words.to_lowercase());
+        let no_record = Fault::NotFound("the PDS has no such record: it was deleted or taken down".into());
+        // A bridge keeps no blobs, and redirects to the site that they came from.
+        let is_gone_from_site = *status != 400 && *host != origin_of(pds);
+        let lacks_blob = name == "BlobNotFound" || says("Blob not found") || says("No blob found") || is_gone_from_site;
+        let lacks_record = parameter("collection").zip(parameter("rkey")).is_some_and(|(collection, rkey)| {
+            says("Could not locate record")
+                || says("Record not found")
+                || says(&format!("{collection} {rkey} not found"))
+        });
         match name.as_str() {
-            "RecordNotFound" => Fault::NotFound("the PDS has no such record: it was deleted or taken down".into()),
-            name if name == "BlobNotFound" || detail.contains("Blob not found") => {
+            "RecordNotFound" => no_record,
+            _ if lacks_blob && parameter("cid").is_some() => {
                 Fault::NotFound("the PDS has no such blob: it was deleted or taken down".into())
             }
-            "InvalidRequest" => self.inactivity(pds, did, urgency).await.ok().flatten().unwrap_or(fault),
+            // Some servers say the same of every record of an inactive account.
+            "InvalidRequest" | "NotFound" => match self.inactivity(pds, did, urgency).await {
+                Ok(Some(inactive)) => inactive,
+                Ok(None) if lacks_record => no_record,
+                Err(unknown) if lacks_record && matches!(unknown.status(), Some(400 | 404 | 501)) => no_record,
+                Err(shortage @ Fault::Shortage(_)) => shortage,
+                _ => fault,
+            },
             name => inactive_by_error(name).unwrap_or(fault),
         }
     }

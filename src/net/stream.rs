@@ -1,13 +1,15 @@
 //! One WebSocket connection to an event stream.
 
+use super::connections::Open;
 use super::http::{origin_of, redirect_of, within, xrpc_url};
+use super::sockets::StreamPermit;
 use super::truncate::Truncating;
 use super::{Fault, Net};
 use crate::atproto::frame::MAX_FRAME_BYTES;
 use bytes::Bytes;
 use futures_util::{FutureExt, SinkExt, StreamExt};
-use reqwest::{Method, StatusCode, Upgraded};
-use std::time::Duration;
+use reqwest::{StatusCode, Upgraded};
+use std::time::{Duration, Instant};
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
@@ -15,12 +17,14 @@ use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use url::Url;
 
-/// Nothing says "caught up". A silence of this length is taken to.
+/// What comes after a silence of this length on a stream that has caught up is live.
 pub const SILENCE: Duration = Duration::from_millis(500);
 /// How many messages to take from the socket at once.
 pub const MOST_MESSAGES: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
 const PINGS_PER_TIMEOUT: u32 = 3;
+/// Some servers answer no ping and send their own, this often unless they have shown otherwise.
+const THEIR_PING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A stream's address. It holds the `http` or `https` form, and shows the `ws` or `wss` one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -61,20 +65,36 @@ fn as_http(mut url: Url) -> Option<Url> {
 
 pub struct Socket {
     inner: WebSocketStream<Truncating<Upgraded>>,
-    ping_every: Duration,
-    /// Time spent listening since the last sign of life, or the last ping.
+    timeout: Duration,
+    /// Time spent listening since the last sign of life.
     listened: Duration,
-    unanswered_pings: u32,
+    /// What `listened` was at the last ping.
+    pinged_at: Duration,
+    is_answered: bool,
+    answers_pings: bool,
+    /// When the server last sent a ping, and the longest time between two of them.
+    last_ping: Option<Instant>,
+    their_ping_interval: Option<Duration>,
     ended: Option<Fault>,
+    _permit: StreamPermit<Open>,
 }
 
 impl Net {
     /// With no cursor, the stream starts at the present.
     pub async fn subscribe(&self, stream: &StreamUrl, cursor: Option<i64>) -> Result<Socket, Fault> {
+        self.subscribe_within(stream, cursor, HANDSHAKE_TIMEOUT.min(self.settings.request_timeout)).await
+    }
+
+    /// For a further connection, which a server that is busy with the first may take long to accept.
+    pub async fn subscribe_within(
+        &self,
+        stream: &StreamUrl,
+        cursor: Option<i64>,
+        limit: Duration,
+    ) -> Result<Socket, Fault> {
         let mut url = stream.0.clone();
         url.set_query(cursor.map(|cursor| format!("cursor={cursor}")).as_deref());
-        let limit = HANDSHAKE_TIMEOUT.min(self.settings.request_timeout);
-        let connection =
+        let (connection, permit) =
             timeout(limit, self.upgrade(url)).await.map_err(|_| Fault::Failed("the handshake timed out".into()))??;
         // One byte over the limit gets through, so that the reader can tell that a frame was cut.
         let longest = MAX_FRAME_BYTES + 1;
@@ -85,24 +105,30 @@ impl Net {
         Ok(Socket {
             inner: WebSocketStream::from_raw_socket(Truncating::new(connection, longest), Role::Client, Some(config))
                 .await,
-            ping_every: self.settings.stream_timeout / PINGS_PER_TIMEOUT,
+            timeout: self.settings.stream_timeout,
             listened: Duration::ZERO,
-            unanswered_pings: 0,
+            pinged_at: Duration::ZERO,
+            is_answered: false,
+            answers_pings: false,
+            last_ping: None,
+            their_ping_interval: None,
             ended: None,
+            _permit: permit,
         })
     }
 
     /// The handshake goes through the HTTP client, so that the guard sees every address and redirect.
-    async fn upgrade(&self, mut url: Url) -> Result<Upgraded, Fault> {
+    async fn upgrade(&self, mut url: Url) -> Result<(Upgraded, StreamPermit<Open>), Fault> {
         let mut redirects = 0;
         loop {
             let (origin, key) = (origin_of(&url), generate_key());
-            let request = (self.http.prepare(Method::GET, &url)?)
+            let (request, permit) = self.http.connections.for_stream(&url).await?;
+            let request = request
                 .header("connection", "Upgrade")
                 .header("upgrade", "websocket")
                 .header("sec-websocket-version", "13")
                 .header("sec-websocket-key", &key);
-            let response = within(HANDSHAKE_TIMEOUT, &origin, request.send()).await.map_err(|fault| match fault {
+            let response = within(Duration::MAX, &origin, request.send()).await.map_err(|fault| match fault {
                 Fault::Failed(why) if why.contains("InvalidContentType") => {
                     Fault::Failed(format!("{origin} does not speak TLS; try ws:// for wss://"))
                 }
@@ -127,7 +153,7 @@ impl Net {
             {
                 return Err(Fault::Failed(format!("{origin} got the WebSocket handshake wrong")));
             } else {
-                return within(HANDSHAKE_TIMEOUT, &origin, response.upgrade()).await;
+                return Ok((within(Duration::MAX, &origin, response.upgrade()).await?, permit));
             }
         }
     }
@@ -141,7 +167,7 @@ impl Socket {
         let deadline = tokio::time::Instant::now() + patience;
         while messages.is_empty() && self.ended.is_none() {
             let left = deadline.saturating_duration_since(tokio::time::Instant::now());
-            let wait = left.min(self.ping_every.saturating_sub(self.listened));
+            let wait = left.min((self.pinged_at + self.timeout / PINGS_PER_TIMEOUT).saturating_sub(self.listened));
             match timeout(wait, self.inner.next()).await {
                 Ok(event) => self.take(event, &mut messages),
                 Err(_) => {
@@ -166,9 +192,19 @@ impl Socket {
     }
 
     fn take(&mut self, event: Option<Result<Message, Error>>, messages: &mut Vec<Bytes>) {
-        (self.listened, self.unanswered_pings) = (Duration::ZERO, 0);
+        (self.listened, self.pinged_at) = (Duration::ZERO, Duration::ZERO);
         match event {
-            Some(Ok(Message::Binary(bytes))) => messages.push(bytes),
+            Some(Ok(Message::Binary(bytes))) => {
+                messages.push(bytes);
+                self.is_answered = false;
+            }
+            Some(Ok(Message::Pong(_))) => (self.is_answered, self.answers_pings) = (true, true),
+            Some(Ok(Message::Ping(_))) => {
+                let interval = self.last_ping.replace(Instant::now()).map(|last| last.elapsed());
+                // The first may be a greeting, sent before the server turns to its backlog.
+                self.is_answered |= interval.is_some();
+                self.their_ping_interval = self.their_ping_interval.max(interval);
+            }
             Some(Ok(Message::Close(_))) | None => {
                 self.ended = Some(Fault::Failed("the server closed the stream".into()))
             }
@@ -177,17 +213,39 @@ impl Socket {
         }
     }
 
+    /// Whether a pong, or a ping of the server's, has come since the last frame and the last call of `ping`.
+    /// The server is then not blocked, and has sent all that it had ready.
+    pub fn is_answered(&self) -> bool {
+        self.is_answered
+    }
+
+    pub fn answers_pings(&self) -> bool {
+        self.answers_pings
+    }
+
+    pub async fn ping(&mut self) {
+        // A server that only sends pings is not held to answering this one.
+        self.is_answered &= !self.answers_pings;
+        self.send_ping().await;
+    }
+
+    async fn send_ping(&mut self) {
+        // A connection that is broken shows that when it is read, after what it still holds.
+        let _ = timeout(self.timeout / PINGS_PER_TIMEOUT, self.inner.send(Message::Ping(Bytes::new()))).await;
+    }
+
     /// Some servers answer pings and some send them. Either is a sign of life.
     async fn ping_if_due(&mut self) {
-        if self.listened < self.ping_every {
+        if self.listened < self.pinged_at + self.timeout / PINGS_PER_TIMEOUT {
             return;
         }
-        self.listened = Duration::ZERO;
-        self.unanswered_pings += 1;
-        let is_dead = self.unanswered_pings >= PINGS_PER_TIMEOUT
-            || !matches!(timeout(self.ping_every, self.inner.send(Message::Ping(Bytes::new()))).await, Ok(Ok(())));
-        if is_dead {
+        self.pinged_at = self.listened;
+        let two_missed = self.their_ping_interval.unwrap_or(THEIR_PING_INTERVAL) * 5 / 2;
+        let limit = self.timeout / PINGS_PER_TIMEOUT * PINGS_PER_TIMEOUT;
+        if self.listened >= if self.answers_pings { limit } else { limit.max(two_missed) } {
             self.ended = Some(Fault::Failed("the stream is dead: it answers no pings".into()));
+        } else {
+            self.send_ping().await;
         }
     }
 }

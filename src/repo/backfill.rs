@@ -3,7 +3,7 @@
 use super::{Entry, download};
 use crate::atproto::record::Record;
 use crate::atproto::subject::{POST, PROFILE};
-use crate::atproto::syntax::{Actor, Did};
+use crate::atproto::syntax::{Actor, Did, is_nsid};
 use crate::config::MediaSettings;
 use crate::hydrate::{Lanes, on_request};
 use crate::job::Context;
@@ -117,8 +117,10 @@ impl Backfill<'_> {
             if is_wanted(&entry.collection) && (entry.collection.as_str(), entry.rkey.as_str()) != (PROFILE, "self") {
                 bytes += entry.cbor.len();
                 match Record::from_block(entry.cid, &entry.cbor) {
-                    Ok(record) => batch.push((entry.uri(&self.did), entry.collection, record)),
-                    Err(_) => self.summary.unreadable += 1,
+                    Ok(record) if is_nsid(&entry.collection) => {
+                        batch.push((entry.uri(&self.did), entry.collection, record))
+                    }
+                    _ => self.summary.unreadable += 1,
                 }
             }
             if batch.len() == BATCH || bytes >= BATCH_BYTES {

@@ -3,7 +3,7 @@
 use crate::atproto::car::{self, MAX_SECTION_BYTES};
 use crate::atproto::cid::Cid;
 use crate::atproto::syntax::Did;
-use crate::atproto::tree::{Commit, Walk, split_path};
+use crate::atproto::tree::{Commit, Walk, check_key};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
@@ -158,7 +158,7 @@ impl Repository {
         let mut walk = Walk::new(commit.tree);
         while let Some((path, cid)) = walk.next(|node| blocks.get(node))? {
             go_on()?;
-            split_path(path)?;
+            check_key(path)?;
             blocks.places(&cid).with_context(|| format!("the record {path} cannot be read"))?;
         }
         Ok(Self { walk: Walk::new(commit.tree), commit, blocks })

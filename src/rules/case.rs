@@ -150,6 +150,7 @@ fn read_account(meta: &Value) -> Result<Profile> {
         negated_labels: texts("AccountNegatedLabels")?,
         flags: texts("AccountFlags")?,
         takendown: switch(meta, "Takendown")?.unwrap_or(false),
+        ..Profile::default()
     })
 }
 

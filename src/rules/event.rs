@@ -4,11 +4,15 @@ use super::definition::{Kind, Target};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::atproto::datetime::Time;
 use crate::atproto::repo_event::{Change, RepoEvent};
-use crate::atproto::{items, json};
+use crate::atproto::{facets, items, json};
 use serde_json::{Value, json};
 
 /// Most records are of these, which have nothing to add to their JSON and so are not parsed.
 const BARE: [&str; 4] = ["app.bsky.feed.like", "app.bsky.feed.repost", "app.bsky.graph.follow", "app.bsky.graph.block"];
+/// Bounds on what one event can cost the rules, far above what the lexicons allow. The column `record` is whole.
+const MAX_TEXT_BYTES: usize = 30_000;
+const MAX_LIST_ITEMS: usize = 100;
+const MAX_IMAGES: usize = 32;
 
 #[derive(Debug, Clone)]
 pub struct Event {
@@ -56,14 +60,14 @@ impl Event {
         let parsed = record.as_deref().filter(|_| !BARE.contains(&collection));
         let parsed: Option<Value> = parsed.and_then(|json| serde_json::from_str(json).ok());
         let blobs = parsed.as_ref().map(BlobRef::find_all).unwrap_or_default();
-        let images: Vec<String> =
-            blobs.iter().filter(|blob| blob.kind == BlobKind::Image).map(|blob| blob.cid.clone()).collect();
+        let images = blobs.iter().filter(|blob| blob.kind == BlobKind::Image).take(MAX_IMAGES);
+        let images: Vec<String> = images.map(|blob| blob.cid.clone()).collect();
         let details = parsed.map(|value| details_of(&value, &images, &blobs).to_string());
         Self { cid, op: Some(op), record, details, images, ..Self::new(kind, time, did, uri) }
     }
 
     pub fn all_in(event: &RepoEvent) -> Vec<Self> {
-        let RepoEvent { seq, did, time, change } = event;
+        let RepoEvent { seq, did, time, change, .. } = event;
         let of_account = |kind, details: Value| {
             vec![Self { details: Some(details.to_string()), ..Self::new(kind, *time, did.as_str(), did.to_string()) }]
         };
@@ -104,27 +108,23 @@ impl Event {
     }
 }
 
+fn cut(text: &str) -> &str {
+    let end = (0..=MAX_TEXT_BYTES.min(text.len())).rfind(|end| text.is_char_boundary(*end));
+    &text[..end.unwrap_or(0)]
+}
+
 fn details_of(record: &Value, images: &[String], blobs: &[BlobRef]) -> Value {
-    let text = record["text"].as_str().or(record["description"].as_str());
-    let mut facets = Vec::new();
-    for facet in items(&record["facets"]).chain(items(&record["descriptionFacets"])) {
-        // The offsets count bytes, and may be wrong.
-        let offset = |name| facet["index"][name].as_u64().map(|offset| offset as usize);
-        let covered = offset("byteStart").zip(offset("byteEnd")).and_then(|(start, end)| text?.get(start..end));
-        for feature in items(&facet["features"]) {
-            let kind = feature["$type"].as_str().unwrap_or_default().trim_start_matches("app.bsky.richtext.facet#");
-            facets.push((kind, ["uri", "did", "tag"].into_iter().find_map(|name| feature[name].as_str()), covered));
-        }
-    }
-    let of_kind = |wanted| facets.iter().filter(move |(kind, ..)| *kind == wanted).filter_map(|(_, value, _)| *value);
+    let text = record["text"].as_str().or(record["description"].as_str()).map(cut);
+    let facets = facets::features(items(&record["facets"]).chain(items(&record["descriptionFacets"])), text);
+    let of_kind = |wanted| facets.iter().filter(move |facet| facet.kind == wanted).filter_map(|facet| facet.value);
     let card = ["/embed/external/uri", "/embed/media/external/uri"]
         .into_iter()
         .find_map(|path| record.pointer(path)?.as_str());
-    let words = |name| items(&record[name]).filter_map(Value::as_str);
+    let words = |name| items(&record[name]).filter_map(Value::as_str).take(MAX_LIST_ITEMS).map(cut);
     json!({
         "text": text,
-        "display_name": record["displayName"].as_str().or(record["name"].as_str()),
-        "description": record["description"].as_str(),
+        "display_name": record["displayName"].as_str().or(record["name"].as_str()).map(cut),
+        "description": record["description"].as_str().map(cut),
         "created_at": record["createdAt"].as_str().and_then(|text| Time::parse(text).ok()).map(|time| time.0),
         "is_reply": !record["reply"].is_null(),
         "reply_parent": record["reply"]["parent"]["uri"].as_str(),
@@ -133,8 +133,8 @@ fn details_of(record: &Value, images: &[String], blobs: &[BlobRef]) -> Value {
         "links": of_kind("link").chain(card.filter(|card| !of_kind("link").any(|link| link == *card))).collect::<Vec<_>>(),
         "mentions": of_kind("mention").collect::<Vec<_>>(),
         "tags": of_kind("tag").chain(words("tags")).collect::<Vec<_>>(),
-        "facets": facets.iter().map(|(kind, value, text)| json!({ "type": kind, "value": value, "text": text })).collect::<Vec<_>>(),
+        "facets": facets.iter().map(|facet| json!({ "type": facet.kind, "value": facet.value, "text": facet.covered })).collect::<Vec<_>>(),
         "images": images,
-        "alt_texts": blobs.iter().filter_map(|blob| blob.alt.as_deref()).filter(|alt| !alt.is_empty()).collect::<Vec<_>>(),
+        "alt_texts": blobs.iter().filter_map(|blob| blob.alt.as_deref()).filter(|alt| !alt.is_empty()).take(MAX_LIST_ITEMS).map(cut).collect::<Vec<_>>(),
     })
 }

@@ -19,8 +19,17 @@ pub struct News<'a> {
 
 /// Those of the DIDs that have a row.
 pub fn known<'a>(db: &Connection, dids: impl Iterator<Item = &'a str>) -> Result<HashSet<&'a str>> {
+    matching(db, dids, "true")
+}
+
+pub fn with_unknown_opt_out<'a>(db: &Connection, dids: impl Iterator<Item = &'a str>) -> Result<HashSet<&'a str>> {
+    matching(db, dids, "hides_from_logged_out IS NULL")
+}
+
+fn matching<'a>(db: &Connection, dids: impl Iterator<Item = &'a str>, condition: &str) -> Result<HashSet<&'a str>> {
     let by_key: HashMap<i64, &str> = dids.map(|did| (key_of(did), did)).collect();
-    let sql = format!("SELECT did_key FROM accounts WHERE {}", among("did_key", by_key.keys().copied()));
+    let sql =
+        format!("SELECT did_key FROM accounts WHERE {condition} AND {}", among("did_key", by_key.keys().copied()));
     Ok(column::<i64>(db, &sql, [])?.iter().map(|key| by_key[key]).collect())
 }
 

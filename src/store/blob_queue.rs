@@ -4,7 +4,7 @@ use super::append::Append;
 use super::blobs::{self, ALL_BLOBS, BlobRow, BlobState, Facts, Spot};
 use super::queue::{self, DIRECTORY, Lane, Place, Priority, Queue, Queued};
 use super::sql::{column, has_rows, literal, texts};
-use super::{key_of, takedowns};
+use super::{deletions, key_of, takedowns};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::config::MediaSettings;
 use crate::media::MAX_IMAGE_BYTES;
@@ -201,11 +201,8 @@ pub fn store(db: &Connection, outcomes: &[BlobOutcome], queued: &mut Queued) -> 
         outcomes.iter().partition(|outcome| owned.contains(&outcome.task.place.id));
     // Their record may have been erased while they were being uploaded.
     let uploaded =
-        disowned.iter().filter_map(|outcome| Some((&outcome.task.cid, outcome.facts.as_ref()?.storage_path.as_ref()?)));
-    Append::new(&uploaded.collect::<Vec<_>>())
-        .column("blob_cid", |(cid, _)| cid.as_str())
-        .column("storage_path", |(_, path)| path.as_str())
-        .to(db, "blob_removals")?;
+        |outcome: &BlobOutcome| Some((outcome.task.cid.clone(), outcome.facts.as_ref()?.storage_path.clone()?));
+    deletions::note_removals(db, &disowned.into_iter().filter_map(uploaded).collect::<Vec<_>>())?;
     let mut news: HashMap<i64, Vec<(&BlobTask, &Facts)>> = HashMap::new();
     for (task, facts) in outcomes.iter().filter_map(|outcome| Some((&outcome.task, outcome.facts.as_ref()?))) {
         news.entry(key_of(&task.cid)).or_default().push((task, facts));

@@ -8,7 +8,7 @@ use super::deletions::{self, Erasures};
 use super::queue::{self, Queue, Queued};
 use super::sql::{among, column, placeholders};
 use super::subjects::{self, SubjectRow};
-use super::{accounts, key_of, remembered};
+use super::{accounts, firehose_deletions, key_of, remembered};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::author_of;
 use anyhow::Result;
@@ -64,6 +64,8 @@ pub(super) fn write(
     store_records(db, fetched.iter().map(|&(row, content)| (content, may_be_stored(row, content))).collect())?;
     store_posts(db, &fetched)?;
     store_profiles(db, &fetched)?;
+    let uris = fetched.iter().filter_map(|(_, content)| Some([&content.record.as_ref()?.uri, &content.did]));
+    firehose_deletions::mark_among(db, uris.flatten())?;
     let is_from_firehose = |content: &&Content| matches!(content.origin, Origin::Remembered | Origin::Sample);
     let opt_outs = remembered::opt_outs(
         db,

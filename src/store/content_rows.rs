@@ -3,10 +3,10 @@
 use super::blobs::BlobRow;
 use crate::atproto::blob_ref::BlobRef;
 use crate::atproto::datetime::Time;
-use crate::atproto::fingerprint;
 use crate::atproto::record::Record;
 use crate::atproto::subject::{POST, PROFILE, profile_uri};
 use crate::atproto::syntax::{Did, Handle};
+use crate::atproto::{facets, fingerprint};
 
 /// How content came to be stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,7 +92,7 @@ impl Content {
         let json = |name| record.field(name).map(ToString::to_string);
         let post = (collection == POST).then(|| PostRow {
             text: text("/text"),
-            facets: json("facets"),
+            facets: record.field("facets").map(|all| facets::to_store(all, record.text("/text").map_or(0, str::len))),
             embeds: json("embed").map(|embed| format!("[{embed}]")),
             langs: json("langs"),
             tags: json("tags"),

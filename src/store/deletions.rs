@@ -1,5 +1,6 @@
 //! Content that is gone at its source or was forgotten, and its erasure.
 
+use super::append::Append;
 use super::blobs::ALL_BLOBS;
 use super::sql::{account_or_record, column, has_rows, literal, rewrite, rows, texts, timestamp};
 use super::takedowns;
@@ -180,6 +181,14 @@ pub fn blobs_to_remove(db: &Connection, keep_taken_down: bool) -> Result<Vec<(St
         if keep_taken_down { unused } else { format!("{unused} OR blob_cid IN ({})", takedowns::withheld_cids()) };
     let sql = format!("SELECT DISTINCT * FROM blob_removals WHERE {due} ORDER BY random() LIMIT 5000");
     rows(db, &sql, [], |row| row.try_into())
+}
+
+/// Takes CIDs with their paths.
+pub fn note_removals(db: &Connection, blobs: &[(String, String)]) -> Result<()> {
+    Append::new(blobs)
+        .column("blob_cid", |(cid, _)| cid.as_str())
+        .column("storage_path", |(_, path)| path.as_str())
+        .to(db, "blob_removals")
 }
 
 pub fn mark_removed(db: &Connection, paths: &[String]) -> Result<()> {

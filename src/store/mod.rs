@@ -11,6 +11,7 @@ pub mod cursors;
 mod database;
 pub mod deletions;
 pub mod evidence;
+pub mod firehose_deletions;
 pub mod labelers;
 pub mod labels;
 mod legacy;

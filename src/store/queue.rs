@@ -160,7 +160,8 @@ pub fn has_work_up_to(db: &Connection, last: i64) -> Result<bool> {
 pub fn length(db: &Connection) -> Result<i64> {
     value(
         db,
-        "SELECT (SELECT count(*) FROM hydration WHERE state IN ('pending', 'failed')) + (SELECT count(*) FROM blob_queue)",
+        "SELECT (SELECT count(*) FROM hydration WHERE state IN ('pending', 'failed') OR host IS NOT NULL)
+            + (SELECT count(*) FROM blob_queue)",
         [],
     )
 }

@@ -3,7 +3,7 @@
 use super::append::Append;
 use super::deletions::Erasures;
 use super::queue::{self, APPVIEW, DIRECTORY, Lane, Place, Priority, Queue, Queued};
-use super::sql::{among, column, near, placeholders, rows, texts, value};
+use super::sql::{among, column, has_rows, near, placeholders, rows, texts, value};
 use super::{key_of, remembered};
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
@@ -63,6 +63,10 @@ impl SubjectRow {
             labeled_cid_key: target.cid_key,
             stored_cid_key: None,
         }
+    }
+
+    fn is_requested(&self) -> bool {
+        self.place.host.is_some() && self.place.priority == Priority::Requested && !self.awaits_only_handle()
     }
 
     /// For a row that is in line.
@@ -143,6 +147,17 @@ pub fn find(db: &Connection, subjects: &[String]) -> Result<Vec<SubjectRow>> {
     rows(db, &sql, params_from_iter(subjects), read)
 }
 
+/// Whether a request for one of the subjects, or for a blob of their authors', is still in line.
+pub fn is_any_requested(db: &Connection, subjects: &[String]) -> Result<bool> {
+    let in_line = format!("host IS NOT NULL AND priority = {}", Priority::Requested as i64);
+    let (keys, authors) = (
+        among("subject_key", subjects.iter().map(|subject| key_of(subject))),
+        texts(subjects.iter().map(|subject| author_of(subject))),
+    );
+    Ok(has_rows(db, &format!("hydration WHERE {in_line} AND {keys}"))?
+        || has_rows(db, &format!("blob_queue WHERE {in_line} AND did IN {authors}"))?)
+}
+
 /// The subjects that were found to be gone since `time`.
 pub fn missed_since(db: &Connection, time: Time) -> Result<Vec<SubjectRow>> {
     let missed = "attempted_at >= ? AND state IN ('not_found', 'account_inactive') AND stored_cid_key IS NULL";
@@ -185,6 +200,9 @@ pub fn enqueue<'a>(db: &Connection, wishes: impl Iterator<Item = Wish<'a>>, fetc
             (row.stored_cid_key, row.attempted_at) = (old.stored_cid_key, old.attempted_at);
             if row.place.priority == Priority::Requested {
                 row.labeled_cid_key = old.labeled_cid_key;
+            }
+            if old.is_requested() {
+                row.place.priority = Priority::Requested;
             }
             // The wait before a retry grows with the attempts, so only a run of failures carries over.
             row.place.attempts = if old.state == "failed" { old.place.attempts } else { 0 };
@@ -263,7 +281,8 @@ fn needs_queueing(old: &SubjectRow, new: &SubjectRow, labeled_at: Time, fetched_
     if new.place.host.is_none() {
         false
     } else if priority == Priority::Requested {
-        true
+        // Two callers share one row. A new one would make the first caller's fetch count for nothing.
+        !old.is_requested()
     } else if old.place.host.is_some() && !old.awaits_only_handle() {
         priority < old.place.priority || (priority.is_urgent() && names_another(old.labeled_cid_key))
     } else if !priority.is_urgent() && old.attempted_at.is_some_and(|at| at >= fetched_since && at > labeled_at) {

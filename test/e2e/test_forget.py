@@ -319,3 +319,23 @@ def test_a_blob_that_a_backfill_found_without_its_post_goes_with_the_post(db, ne
     assert forget(db, post) == (1, 0, 1, 2)
 
     assert (kept(), tables_holding(db, cid)) == ({other}, set())
+
+
+def test_a_blob_whose_upload_was_never_committed_can_be_forgotten(shell, net, labeler, store):
+    post, cid = picture_post(net, png(1))
+    labeler.label(post)
+    net.fault(match="getBlob", delay_ms=1500)
+    db = shell(**store.settings)
+    db.start(labeler)
+    eventually(lambda: net.requests("getBlob"))
+    # An open transaction on the same row keeps the outcome from being committed.
+    db.sql("BEGIN")
+    db.sql("DELETE FROM blob_queue")
+    eventually(lambda: cid in store.objects())
+    db.kill()
+    db = shell(**store.settings)
+    assert db.column("SELECT storage_path FROM blobs") == [None]
+
+    db.sql(f"CALL skywatch_forget('{post['uri']}')")
+
+    assert (store.objects(), db.count("blob_removals")) == ({}, 0)

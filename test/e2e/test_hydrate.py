@@ -240,3 +240,40 @@ def test_an_edit_of_an_alt_text_reaches_the_blobs_row(db, net):
     for alt in ("first", "it's the second"):
         hydrate(db, net.post(did, "", "edited", embed=images(blob, alt=alt))["uri"])
         assert db.rows("SELECT alt, state FROM blobs") == [(alt, "hashed")]
+
+
+@pytest.mark.both_versions
+def test_callers_who_ask_for_one_post_at_once_all_get_its_outcome(python, net):
+    did = net.account()
+    uri = net.post(did, embed=images(net.blob(did, png(1))), appview="hidden")["uri"]
+    net.set_service(net.pds, latency_ms=300)
+
+    printed = python(f"""
+        import time
+        from concurrent.futures import ThreadPoolExecutor
+        db = connect()
+        db.execute("CALL skywatch_init()")
+        def ask(number):
+            time.sleep(number * 0.1)
+            cursor = db.cursor()
+            [(state,)] = cursor.execute("SELECT state FROM skywatch_hydrate('{uri}')").fetchall()
+            return state, *cursor.execute("SELECT state FROM blobs").fetchall()
+        print(set(ThreadPoolExecutor(5).map(ask, range(5))))
+    """)
+
+    assert printed == "{('ok', ('hashed',))}\n"
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [("getRecord", "Could not locate record: at://x"), ("getBlob", "No blob found for CID x"), ("getRecord", "Oops")],
+)
+def test_a_plain_invalid_request_may_say_that_something_is_gone(db, net, method, message):
+    did = net.account()
+    post = net.post(did, embed=images(net.blob(did, png(1))), appview="hidden")
+    net.fault(net.pds, method, status=400, body={"error": "InvalidRequest", "message": message})
+
+    hydrate(db, post["uri"])
+
+    state = db.value(f"SELECT state FROM {'blobs' if method == 'getBlob' else 'hydration'}")
+    assert state == ("failed" if message == "Oops" else "not_found")

@@ -99,3 +99,53 @@ def test_nonsense_in_the_headers_stops_nothing(db, net):
         net.fault(net.pds, headers=headers, times=1)
 
         assert hydrate(db, net.post(author, appview="hidden")) == ("ok", None)
+
+
+def test_repositories_spend_the_budget_of_their_host(db, net):
+    accounts = [net.account() for _ in range(6)]
+    net.set_service(net.pds, rate_limit=(3, 1))
+
+    for did in accounts:
+        db.sql(f"CALL skywatch_backfill('{did}')")
+
+    assert (db.count("profiles"), "429" in net.counts()) == (6, False)
+
+
+def test_a_429_with_no_headers_is_waited_out_for_twice_as_long_each_time(shell, net, labeler):
+    db, host = shell(SKYWATCH_APPVIEW="none"), net.add_pds()
+    labeler.bulk(30, authors=3, hosts=[host])
+    net.set_service(host, latency_ms=200)
+    net.fault(host, status=429, times=5)
+
+    db.capture(labeler)
+
+    # Four requests go out before the host has answered any, and then one at a time until it takes one.
+    times = [request["at"] for request in net.requests(service=host)]
+    assert times[4] - times[3] >= 2 and times[5] - times[4] >= 4
+    assert db.rows("SELECT state, attempts, count(*) FROM hydration GROUP BY ALL") == [("ok", 1, 30)]
+
+
+def test_slow_handles_hold_up_no_profile(db, net, labeler):
+    accounts = [net.account() for _ in range(300)]
+    labeler.labels([{"uri": did, "val": "spam"} for did in accounts])
+    net.fault(match="resolveHandle", delay_ms=15_000)
+
+    db.start(labeler)
+
+    eventually(lambda: db.count("profiles WHERE handle IS NOT NULL AND handle_verified IS NULL") == 300)
+    net.clear_faults()
+    db.sql("CALL skywatch_stop()")
+    db.capture(labeler)
+    assert db.count("profiles WHERE handle_verified") == 300
+
+
+def test_the_user_agent_names_the_contact(shell, net, labeler):
+    labeler.label(net.post(net.account(), appview="hidden"))
+
+    shell(SKYWATCH_CONTACT="mailto:ops@example.test").capture(labeler)
+
+    [agent] = {request["agent"] for request in net.requests()}
+    assert agent.startswith("skywatch/") and agent.endswith(" (mailto:ops@example.test)")
+    assert "SKYWATCH_CONTACT" in shell(SKYWATCH_CONTACT="a\r\nx: y", database=":memory:").error(
+        "CALL skywatch_hydrate()"
+    )

@@ -117,7 +117,7 @@ def test_repeated_out_of_order_and_missing_seq_lose_nothing(db, labeler):
 
 @pytest.mark.parametrize("flavor", ["ozone", "bsky-watch"])
 def test_a_dead_but_open_socket_is_replaced(shell, net, flavor):
-    db, labeler = shell(SKYWATCH_STREAM_TIMEOUT="1s"), net.labeler(flavor=flavor)
+    db, labeler = shell(SKYWATCH_STREAM_TIMEOUT="1s"), net.labeler(flavor=flavor, ping_ms=300)
     emit(labeler, "before")
     follow(db, labeler)
 

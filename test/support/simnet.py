@@ -170,7 +170,7 @@ class Network:
         self.command("expire_tokens")
 
     def requests(self, match: str = "", service: str | None = None) -> list[Json]:
-        """The first 100,000, each as {service, target, token, proxy, body, at}."""
+        """The first 100,000, each as {service, target, token, proxy, agent, body, at}."""
         return [one for one in self.command("requests") if match in one["target"] and service in (None, one["service"])]
 
     def counts(self) -> dict[str, int]:
@@ -197,7 +197,9 @@ class Stream:
     def set(self, **traits: Any) -> None:
         """For later connections: inclusive=True (cursor), replay_per_second, too_slow_after (replayed frames), and
         oldest, the first seq still kept: a cursor that asks for more gets #info OutdatedCursor, then the rest.
-        With flavor="relay", a cursor beyond the head gets the live frames instead of FutureCursor."""
+        With flavor="relay", a cursor beyond the head gets the live frames instead of FutureCursor.
+        page_pause_ms pauses a replay after each `page` frames (100). A skyware labeler blocks early in each replay, by
+        the size of its backlog or for block_ms. A bsky-watch labeler answers no ping, and sends one each ping_ms."""
         self.command("set_stream", **traits)
 
     def rebuild(self) -> None:

@@ -12,7 +12,7 @@ use duckdb::Connection;
 const LONGEST_CELL: usize = 1000;
 
 /// The reasons that `export_left_out` gives.
-const LEFT_OUT: [(&str, &str); 10] = [
+const LEFT_OUT: [(&str, &str); 11] = [
     ("not_stored", "Labeled, but not stored: deleted before it was fetched, erased, or not fetched yet"),
     ("other_kind", "Labeled, but neither a post nor an account"),
     ("not_chosen", "Labeled only with values, or by labelers, that were not chosen"),
@@ -22,6 +22,7 @@ const LEFT_OUT: [(&str, &str); 10] = [
     ("out_of_range", "Outside the time range"),
     ("deleted", "Deleted at its source, of an inactive account, or forgotten on request"),
     ("opted_out", "The account asks not to be shown to logged-out readers (`!no-unauthenticated`)"),
+    ("opt_out_unknown", "Sampled, and the account's opt-out is not known yet; `skywatch_hydrate()` looks it up"),
     ("changed", "The content changed after it was labeled or reviewed"),
 ];
 

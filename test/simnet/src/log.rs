@@ -17,6 +17,8 @@ pub struct Log {
     pub drops: u64,
     pub freezes: u64,
     pub connections: usize,
+    /// Until then the server takes no request.
+    pub blocked_until: Option<tokio::time::Instant>,
     pub changed: watch::Sender<()>,
 }
 
@@ -69,7 +71,16 @@ impl Default for Log {
 impl Log {
     pub fn new(options: Value) -> Self {
         let changed = watch::Sender::new(());
-        Self { options, entries: Vec::new(), head: 0, drops: 0, freezes: 0, connections: 0, changed }
+        Self {
+            options,
+            entries: Vec::new(),
+            head: 0,
+            drops: 0,
+            freezes: 0,
+            connections: 0,
+            blocked_until: None,
+            changed,
+        }
     }
 
     pub fn next_seq(&self, script: &Value) -> i64 {

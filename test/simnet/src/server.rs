@@ -142,6 +142,12 @@ async fn handle(world: Shared, role: Role, service: String, mut request: Request
     if !latency.is_zero() {
         tokio::time::sleep(latency).await;
     }
+    if let Role::Labeler(did) = &role {
+        let blocked_until = world.lock().labelers.get(did).and_then(|labeler| labeler.log.blocked_until);
+        if let Some(until) = blocked_until {
+            tokio::time::sleep_until(until).await;
+        }
+    }
     let answer = || match &role {
         _ if is_limited => error(429, "RateLimitExceeded", "Rate Limit Exceeded"),
         Role::Plc => plc::directory(&world.lock(), &call),
@@ -200,6 +206,7 @@ fn admit(world: &Shared, call: &Call, target: &str) -> Option<Admitted> {
             "target": target,
             "token": call.token,
             "proxy": call.header("atproto-proxy"),
+            "agent": call.header("user-agent"),
             "body": call.body,
             "at": now,
         }));

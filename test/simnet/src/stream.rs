@@ -12,6 +12,7 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use serde_json::json;
 use std::time::Duration;
+use tokio::time::Instant;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role;
@@ -20,7 +21,12 @@ use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
 use tokio_tungstenite::tungstenite::{Message, Result};
 
 const FRAMES_AT_A_TIME: usize = 1000;
-const PING_EVERY: Duration = Duration::from_millis(300);
+/// For a labeler that answers no pings, unless `ping_ms` says otherwise.
+const PING_EVERY: Duration = Duration::from_secs(60);
+/// A skyware labeler does nothing else for this long for each frame of a replay, unless `block_ms` says otherwise.
+const BLOCKED_PER_FRAME: Duration = Duration::from_micros(80);
+/// What gets out before it blocks.
+const FRAMES_BEFORE_BLOCK: usize = 115;
 const FROZEN_FOR: Duration = Duration::from_secs(300);
 
 type Socket = WebSocketStream<TokioIo<Upgraded>>;
@@ -113,10 +119,19 @@ impl Reader {
         let pace = options["replay_per_second"].as_u64().map(|rate| (rate as usize).div_ceil(100)).map(|at_a_time| {
             (at_a_time, Duration::from_secs_f64(at_a_time as f64 / options["replay_per_second"].as_f64().unwrap()))
         });
+        let millis = |name: &str| options[name].as_u64().map(Duration::from_millis);
+        let pace =
+            pace.or(millis("page_pause_ms").map(|pause| (options["page"].as_u64().unwrap_or(100) as usize, pause)));
+        let ping_every = millis("ping_ms").unwrap_or(PING_EVERY);
+        let backlog = self.live_from.saturating_sub(self.next);
+        let mut block = (options["flavor"] == "skyware" && backlog > 0)
+            .then(|| millis("block_ms").unwrap_or(BLOCKED_PER_FRAME * backlog as u32));
         let mut allowance = options["too_slow_after"].as_u64().map_or(usize::MAX, |frames| frames as usize);
         loop {
             let is_replay = self.next < self.live_from;
-            let most = if is_replay {
+            let most = if block.is_some() {
+                FRAMES_BEFORE_BLOCK
+            } else if is_replay {
                 pace.map_or(FRAMES_AT_A_TIME, |(at_a_time, _)| at_a_time).min(allowance)
             } else {
                 FRAMES_AT_A_TIME
@@ -132,7 +147,7 @@ impl Reader {
                 tokio::select! {
                     _ = changed.changed() => {}
                     message = socket.next(), if !is_deaf => if !matches!(message, Some(Ok(_))) { return Ok(()) },
-                    () = tokio::time::sleep(PING_EVERY), if is_deaf => socket.send(Message::Ping(Bytes::new())).await?,
+                    () = tokio::time::sleep(ping_every), if is_deaf => socket.send(Message::Ping(Bytes::new())).await?,
                 }
                 continue;
             };
@@ -144,8 +159,19 @@ impl Reader {
             if allowance == 0 {
                 return refuse(socket, "ConsumerTooSlow", "Stream consumer too slow").await;
             }
+            if let Some(block) = block.take() {
+                let until = Instant::now() + block;
+                self.source.log(&mut self.world.lock()).blocked_until = Some(until);
+                tokio::time::sleep_until(until).await;
+            }
             if let Some((_, pause)) = pace.filter(|_| is_replay) {
-                tokio::time::sleep(pause).await;
+                // Reading is what answers pings.
+                let answer_pings = async { while let Some(Ok(_)) = socket.next().await {} };
+                if is_deaf {
+                    tokio::time::sleep(pause).await;
+                } else if tokio::time::timeout(pause, answer_pings).await.is_ok() {
+                    return Ok(());
+                }
             }
         }
     }
