@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import dag_json
 import flask
 from arroba import server, util, xrpc_repo, xrpc_sync  # noqa: F401 (importing xrpc_repo registers its methods)
+from arroba.did import encode_did_key
 from arroba.repo import Repo, Write
 from arroba.storage import Action, MemoryStorage
 from lexrpc.flask_server import init_flask
@@ -49,7 +50,10 @@ def original(cid):
 
 
 def add_account(did, handle):
-    Repo.create(storage, did, handle=handle, signing_key=util.new_key())
+    """Returns the public key that signs its commits."""
+    key = util.new_key()
+    Repo.create(storage, did, handle=handle, signing_key=key)
+    return encode_did_key(key.public_key()).removeprefix("did:key:")
 
 
 def deactivate(did):

@@ -16,7 +16,14 @@ class Arroba(Peer):
         """Returns the DID, which the simulated PLC says is hosted here."""
         handle = f"bridged{secrets.token_hex(4)}.test"
         did = net.account(handle=handle, pds=self.url)
-        self.command("add_account", did=did, handle=handle)
+        key = self.command("add_account", did=did, handle=handle)
+        document = {
+            "id": did,
+            "alsoKnownAs": [f"at://{handle}"],
+            "verificationMethod": [{"id": f"{did}#atproto", "type": "Multikey", "publicKeyMultibase": key}],
+            "service": [{"id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": self.url}],
+        }
+        net.set_account(did, document=document)
         return did
 
     def deactivate(self, did):
