@@ -33,6 +33,12 @@ impl TableFunction for Similar {
         };
         let kind = match hash.len() {
             16 if is_hex(hash) => HashKind::Phash,
+            // All zeros is the PDQ hash of a blank image. Any other has half of its bits set.
+            64 if hash.contains('1') && hash.bytes().all(|digit| matches!(digit, b'0' | b'1')) => bail!(
+                "64 characters of 0 and 1 are a pHash in binary, not a PDQ hash; give it in hex, which is '{:016x}', \
+                 or convert it with hex(unbin(…))",
+                u64::from_str_radix(hash, 2)?
+            ),
             64 if is_hex(hash) => HashKind::Pdq,
             _ => bail!("{} is neither a pHash (16 hex digits) nor a PDQ hash (64)", excerpt(hash)),
         };

@@ -88,6 +88,16 @@ def test_it_works_on_a_read_only_database(shell):
     assert distances(shell(flags=["-readonly"]), 16) == [3]
 
 
+def test_a_phash_in_binary_is_refused_with_a_conversion_that_works(db):
+    store_hashes(db, [0, 40])
+    binary = f"{int(with_bits(40, 16), 16):064b}"
+
+    error = db.error(f"FROM skywatch_similar('{binary}')")
+
+    assert all(words in error for words in ("binary", "hex(unbin(", f"'{with_bits(40, 16)}'"))
+    assert db.rows(f"SELECT distance, phash FROM skywatch_similar(hex(unbin('{binary}')))") == [(0, with_bits(40, 16))]
+
+
 @pytest.mark.both_versions
 def test_what_is_not_a_hash_is_an_error_that_says_so(db):
     assert "skywatch_init()" in db.error(f"FROM skywatch_similar('{'0' * 16}')")
