@@ -9,8 +9,10 @@ use crate::host::table_function::{Argument, Call};
 use crate::job::{Ends, Start};
 use crate::store::sql::value;
 use anyhow::{Context, Result, bail, ensure};
+use std::path::PathBuf;
 use std::time::Duration;
 
+pub const FILE_SEARCH_PATH: &str = "file_search_path";
 /// A century: longer spans would overflow the clocks.
 const LONGEST_SECONDS: f64 = 3.2e9;
 /// The years 1 and 9999, which stand in for the infinities.
@@ -98,6 +100,15 @@ impl Call {
         let items = self.positional.as_ref().map(Argument::items).unwrap_or_default();
         ensure!(!items.is_empty() || matches!(self.positional, Some(Argument::List(_))), "{hint}");
         Ok(items)
+    }
+
+    /// A file to read. As in DuckDB, one that is not in the working folder is looked for along `file_search_path`.
+    pub fn file(&self, name: &str) -> PathBuf {
+        let path = config::local_path(name);
+        let folders = self.options.get(FILE_SEARCH_PATH).into_iter().flat_map(|folders| folders.split(','));
+        let elsewhere = folders.map(|folder| config::local_path(folder).join(&path));
+        let found = std::iter::once(path.clone()).chain(elsewhere).find(|file| file.exists() && !file.is_dir());
+        found.unwrap_or(path)
     }
 
     /// `since` and `until`.

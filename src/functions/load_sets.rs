@@ -1,7 +1,6 @@
 //! `skywatch_load_sets(path)`
 
 use super::Instance;
-use crate::config::local_path;
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
 use crate::rules::sets;
 use anyhow::{Context, Result};
@@ -20,7 +19,7 @@ impl TableFunction for LoadSets {
         // For its refusal when external access is off.
         Instance::sources(call)?;
         let sets =
-            sets::read(&local_path(call.positional_text("the path")?.context("the path is NULL; give a JSON file")?))?;
+            sets::read(&call.file(call.positional_text("the path")?.context("the path is NULL; give a JSON file")?))?;
         let rows = sets
             .iter()
             .map(|(name, members)| vec![name.as_str().into(), Cell::Integer(members.len() as i64)])

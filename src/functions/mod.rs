@@ -38,8 +38,9 @@ use std::sync::Arc;
 
 pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
     let ours = table::ALL.iter().filter_map(table::Setting::option);
-    let options: Vec<String> =
-        ours.chain([instance::SEARCH_PATH, instance::EXTERNAL_ACCESS].map(String::from)).collect();
+    let options: Vec<String> = ours
+        .chain([instance::SEARCH_PATH, instance::EXTERNAL_ACCESS, arguments::FILE_SEARCH_PATH].map(String::from))
+        .collect();
     let all = [
         define::<add_counter::AddCounter>,
         define::<add_rule::AddRule>,

@@ -3,7 +3,6 @@
 use super::Instance;
 use super::arguments::account;
 use crate::atproto::json;
-use crate::config::local_path;
 use crate::host::table_function::{Call, Rows, TableFunction, Type};
 use crate::net::Urgency;
 use crate::repo::{self, Entry};
@@ -31,7 +30,7 @@ impl TableFunction for ReadRepo {
     fn stream(instance: &Arc<Instance>, call: &Call) -> Result<Rows> {
         let source =
             call.positional_text("the source")?.context("the source is NULL; give a CAR file, a DID or a handle")?;
-        let (settings, path) = (instance.settings(call)?, local_path(source));
+        let (settings, path) = (instance.settings(call)?, call.file(source));
         // A file's name can be a well-formed handle.
         let repository = match account(source).ok().filter(|_| !path.is_file() && !source.ends_with(".car")) {
             Some(actor) => {

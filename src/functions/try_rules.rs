@@ -2,7 +2,6 @@
 
 use super::Instance;
 use crate::atproto::subject::parse_typed;
-use crate::config::local_path;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
 use crate::net::Urgency;
 use crate::rules::case::Case;
@@ -33,7 +32,7 @@ impl TableFunction for TryRules {
         let source = call
             .positional_text("the source")?
             .context("the source is NULL; give a record, an account or a case file")?;
-        let (settings, path, most_posts) = (instance.settings(call)?, local_path(source), call.posts_in_case()?);
+        let (settings, path, most_posts) = (instance.settings(call)?, call.file(source), call.posts_in_case()?);
         let on_case = |case| instance.with_engine(call, |engine| trial::on_case(engine, &case));
         let subject = match source.contains("://") || source.starts_with("did:") {
             true => Some(parse_typed(source)?),

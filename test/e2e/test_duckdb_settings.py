@@ -1,6 +1,7 @@
 """DuckDB's global settings reach all connections, the extension's too, and must change no result."""
 
 import re
+import shutil
 
 import pytest
 
@@ -86,6 +87,27 @@ def test_rules_see_the_latest_decision_on_an_account(db, net, labeler):
     add_rule(db, "cleared", "account.negated_labels = ['spam']")
 
     assert db.column(f"SELECT rule FROM skywatch_try_rules('{net.post(did, 'hello')['uri']}')") == ["cleared"]
+
+
+@pytest.mark.both_versions
+def test_files_to_read_are_found_along_file_search_path(db, net, author, tmp_path):
+    folder = tmp_path / "second"
+    folder.mkdir()
+    # Its name could be a handle.
+    shutil.copy(ROOT / "test/fixtures/alice.car", folder / "alice.test")
+    (folder / "sets.json").write_text('{"far": ["a"]}')
+    net.post(author, "hello")
+    add_rule(db, "any", "true")
+    db.sql(f"CALL skywatch_save_case('{author}', path := 'second/case.json')")
+
+    db.sql("SET file_search_path = 'first,second'")
+
+    assert db.count("skywatch_read_repo('alice.test')") == db.count("skywatch_read_repo('second/alice.test')") > 0
+    assert db.column("SELECT text FROM skywatch_try_rules('case.json')") == ["hello"]
+    assert db.column("SELECT name FROM skywatch_load_sets('sets.json')") == ["far"]
+    (tmp_path / "sets.json").write_text('{"near": ["a"]}')
+    assert db.column("SELECT name FROM skywatch_load_sets('sets.json')") == ["near"]
+    assert "cannot read absent.json" in db.error("CALL skywatch_load_sets('absent.json')")
 
 
 def test_the_report_is_the_same(db, tmp_path):
