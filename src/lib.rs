@@ -34,8 +34,10 @@ fn load(connection: duckdb::Connection) -> anyhow::Result<host::entry::Offer> {
     net::install_tls_provider();
     let instance = Arc::new(functions::Instance::new(&connection)?);
     functions::hashes::register(&connection)?;
+    host::workers::register(&connection)?;
+    let reopening = Arc::clone(&instance.lifetime.reopening);
     let table_functions = functions::table_functions(&instance);
     Arc::clone(&instance.lifetime).watch(connection, instance)?;
     let options = config::table::ALL.iter().filter_map(|setting| Some((setting.option()?, setting.meaning))).collect();
-    Ok(host::entry::Offer { table_functions, options })
+    Ok(host::entry::Offer { table_functions, options, reopening })
 }

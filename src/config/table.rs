@@ -63,6 +63,7 @@ settings! {
     NO_PROXY: "NO_PROXY", "", PLAIN, "Hosts that are reached without that proxy, comma-separated";
     CONTACT: "SKYWATCH_CONTACT", "", PLAIN, "An email address or URL for the User-Agent, so that a host's operator can reach you";
     KEEP_OPEN: "SKYWATCH_KEEP_OPEN", "false", PLAIN, "Hold the database open, with its jobs, while the client has no connection";
+    SHORTAGE_TIMEOUT: "SKYWATCH_SHORTAGE_TIMEOUT", "5m", PLAIN, "How long a job waits for memory, disk space or file descriptors before it fails";
     OZONE_URL: "SKYWATCH_OZONE_URL", "", PLAIN, "The URL of your Ozone, for use with its admin password";
     OZONE_ADMIN_PASSWORD: "SKYWATCH_OZONE_ADMIN_PASSWORD", "", SECRET, "That password";
     OZONE_DID: "SKYWATCH_OZONE_DID", "", PLAIN, "The DID of your Ozone, to reach it through the login's PDS instead";

@@ -62,7 +62,7 @@ async fn by_did(context: &Context, typed: Vec<(Actor, String)>) -> Result<Vec<St
             }
         };
         let (sql, text) = ("SELECT did FROM profiles WHERE handle = ? AND handle_verified", handle.to_string());
-        match &context.store.read(move |db| column::<String>(db, sql, [text])).await?[..] {
+        match &context.store.read(move |db| column::<String>(db, sql, [&text])).await?[..] {
             [did] if !fault.is_transient() => {
                 subjects.push(if path.is_empty() { did.clone() } else { format!("at://{did}{path}") })
             }

@@ -10,7 +10,7 @@ use crate::locks::lock;
 use crate::monitor::{Listener, Watched};
 use crate::net::Standing;
 use crate::rules::OutboxTurn;
-use crate::store::{Database, Store, queue};
+use crate::store::{Database, Detached, Writer, queue};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -28,9 +28,9 @@ pub struct Instance {
     pub jobs: Jobs,
     pub standing: Standing,
     listener: Mutex<Option<Listener>>,
-    /// By database, for as long as a job or call uses them.
-    stores: Mutex<HashMap<String, Weak<Store>>>,
-    shared: Mutex<HashMap<String, Shared>>,
+    /// By the database's id, for as long as a job or call uses them.
+    writers: Mutex<HashMap<i64, Weak<Writer>>>,
+    shared: Mutex<HashMap<i64, Shared>>,
 }
 
 /// What the jobs on one database share.
@@ -52,7 +52,7 @@ impl Instance {
             jobs: Jobs::default(),
             standing: Standing::default(),
             listener: Mutex::default(),
-            stores: Mutex::default(),
+            writers: Mutex::default(),
             shared: Mutex::default(),
         })
     }
@@ -79,29 +79,37 @@ impl Instance {
 
     pub fn database(&self, call: &Call) -> Result<Database> {
         Database::find(
-            &*self.pool.lease()?,
+            self.pool.lease()?,
             call.text("database")?,
             call.options.get(SEARCH_PATH).map_or("", String::as_str),
         )
     }
 
     pub fn shared(&self, call: &Call) -> Result<Shared> {
-        let database = self.database(call)?.name;
+        let database = self.database(call)?.id;
         Ok(lock(&self.shared).entry(database).or_default().clone())
     }
 
     /// The one writer of the call's database.
-    pub fn store(&self, call: &Call) -> Result<Arc<Store>> {
-        let (database, mut stores) = (self.database(call)?, lock(&self.stores));
+    pub fn writer(&self, call: &Call) -> Result<Arc<Writer>> {
+        let (database, mut writers) = (self.database(call)?, lock(&self.writers));
         database.check_writable()?;
-        if let Some(store) =
-            stores.get(&database.name).and_then(Weak::upgrade).filter(|store| store.database.file == database.file)
-        {
-            return Ok(store);
+        // One from before a renaming goes by the old name.
+        let is_current = |writer: &Arc<Writer>| writer.database.name == database.name;
+        if let Some(writer) = writers.get(&database.id).and_then(Weak::upgrade).filter(is_current) {
+            return Ok(writer);
         }
-        let store = Arc::new(Store::open(database, &self.pool, &self.lifetime)?);
-        stores.insert(store.database.name.clone(), Arc::downgrade(&store));
-        Ok(store)
+        let writer = Arc::new(Writer::open(database, &self.pool, &self.lifetime)?);
+        writers.insert(writer.database.id, Arc::downgrade(&writer));
+        Ok(writer)
+    }
+
+    /// Ends the jobs that have not yet noticed that their database's name has gone to `database`, or the reverse.
+    pub fn end_detached_jobs(&self, database: &Database) {
+        let mut jobs = self.jobs.all();
+        jobs.retain(|job| !job.has_ended() && (job.database.name == database.name) != (job.database.id == database.id));
+        jobs.iter().for_each(|job| job.fail(&Detached(job.database.name.clone()).into()));
+        await_end(&jobs);
     }
 
     /// Starts or moves the listener, which then stays until the database closes.
@@ -133,7 +141,7 @@ impl Watched for Overview {
 
     /// `None` if it cannot be read: the status must be there even when the database is not.
     fn queue_length(&self, job: &Job) -> Option<i64> {
-        self.pool.lease_in(&job.database).and_then(|db| queue::length(&db)).ok()
+        job.database.connect(&self.pool).and_then(|db| queue::length(&db)).ok()
     }
 }
 
@@ -149,17 +157,22 @@ impl Guest for Instance {
         *lock(&self.listener) = None;
     }
 
-    fn notice_caller(&self, connection: u64) {
-        self.lifetime.close_if_reopened(connection, self);
+    fn before_call(&self) {
+        self.lifetime.close_if_reopened(self);
     }
 
     fn stop_jobs(&self, why: &str) {
-        let (mut jobs, asked) = (self.jobs.all(), Instant::now());
+        let mut jobs = self.jobs.all();
         jobs.retain(|job| !job.has_ended());
         jobs.iter().for_each(|job| lock(&job.notes).push(format!("stopped because {why}")));
         stop_all(&jobs);
-        while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_PATIENCE {
-            std::thread::sleep(POLL);
-        }
+        await_end(&jobs);
+    }
+}
+
+fn await_end(jobs: &[Arc<Job>]) {
+    let asked = Instant::now();
+    while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_PATIENCE {
+        std::thread::sleep(POLL);
     }
 }

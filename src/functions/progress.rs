@@ -46,7 +46,7 @@ fn describe(instance: &Instance, jobs: &[Arc<Job>]) -> String {
     let running = || jobs.iter().filter(|job| !job.has_ended());
     let sources: Vec<_> =
         running().flat_map(|job| lock(&job.sources).clone()).map(|source| lock(&source).clone()).collect();
-    let by_database: HashMap<_, _> = running().map(|job| (&job.database, job)).collect();
+    let by_database: HashMap<_, _> = running().map(|job| (job.database.id, job)).collect();
     let left: i64 = by_database.values().filter_map(|job| instance.overview().queue_length(job)).sum();
     if sources.is_empty() {
         return format!("{left} fetches left");

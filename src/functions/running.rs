@@ -10,7 +10,7 @@ use crate::job::{CHECKPOINT_PATIENCE, Context, Job, Name, POLL};
 use crate::log::Log;
 use crate::net::Net;
 use crate::rules::Engine;
-use crate::store::{Turn, schema, snapshot};
+use crate::store::{Store, Turn, schema, snapshot};
 use anyhow::{Result, bail};
 use std::sync::Arc;
 use url::Url;
@@ -23,7 +23,7 @@ struct Refusal(anyhow::Error);
 impl Instance {
     /// Runs `work` on one moment of the call's database, which may be read-only. Ctrl-C ends it.
     pub fn with_snapshot<T>(&self, call: &Call, work: impl FnOnce(&duckdb::Connection) -> Result<T>) -> Result<T> {
-        let (db, interrupt) = (self.pool.lease_in(&self.database(call)?.name)?, Interrupt::listen());
+        let (db, interrupt) = (self.database(call)?.connect(&self.pool)?, Interrupt::listen());
         snapshot(&db, |db| stopping_when(db, || interrupt.has_come(), || schema::require(db).and_then(|()| work(db))))
     }
 
@@ -34,8 +34,8 @@ impl Instance {
 
     /// Runs `work` with a rules engine that writes nothing.
     pub fn with_engine<T>(&self, call: &Call, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
-        let (settings, database) = (self.settings(call)?, self.database(call)?.name);
-        schema::require(&*self.pool.lease_in(&database)?)?;
+        let (settings, database) = (self.settings(call)?, self.database(call)?);
+        schema::require(&*database.connect(&self.pool)?)?;
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let (net, interrupt) = (Arc::new(Net::new(&settings.net, &[], &self.standing)?), Interrupt::listen());
         let outcome = work(&mut Engine::new(
@@ -56,14 +56,14 @@ impl Instance {
         call: &Call,
         mut work: impl FnMut(&duckdb::Connection, schema::Change) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let store = self.store(call)?;
+        let writer = self.writer(call)?;
         block_on(async {
             let write = move |db: &duckdb::Connection| Ok(work(db, schema::prepare(db)?).map_err(Refusal)?);
-            let outcome = store
-                .write(Turn::Next, 0, write)
+            let outcome = writer
+                .try_write(Turn::Next, 0, write)
                 .await
                 .map_err(|error| error.downcast().map_or_else(|other| other, |Refusal(own)| own))?;
-            let _ = tokio::time::timeout(CHECKPOINT_PATIENCE, store.checkpoint()).await;
+            let _ = tokio::time::timeout(CHECKPOINT_PATIENCE, writer.checkpoint()).await;
             Ok(outcome)
         })
     }
@@ -79,6 +79,7 @@ impl Instance {
         let context = self.context(name, call, &settings, &[], false)?;
         let (done, result) = crossbeam_channel::bounded(1);
         let job = self.jobs.start(context, move |context| async move {
+            context.job.retries.mark_started();
             let _ = done.send(work(context, settings).await?);
             Ok(())
         })?;
@@ -109,9 +110,12 @@ impl Instance {
         named: &[Url],
         in_background: bool,
     ) -> Result<Context> {
-        let store = self.store(call)?;
+        let writer = self.writer(call)?;
+        self.end_detached_jobs(&writer.database);
         self.listen(settings)?;
-        let job = Job::new(name, &store.database.name, in_background, Log::new(settings.log_level, in_background));
+        let log = Log::new(settings.log_level, in_background);
+        let job = Job::new(name, writer.database.clone(), in_background, log, settings.shortage_timeout);
+        let store = Arc::new(Store::new(writer, Arc::clone(&job.retries)));
         Ok(Context { job, store, net: Arc::new(Net::new(&settings.net, named, &self.standing)?) })
     }
 

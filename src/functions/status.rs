@@ -65,13 +65,17 @@ fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held
     let rate = |source: &SourceStatus| {
         if job.has_ended() { per_second(source.received) } else { (source.received_per_second() * 10.0).round() / 10.0 }
     };
+    let shortage = job.retries.message();
     let last_error = job
         .failure()
         .map(str::to_owned)
+        .or_else(|| shortage.as_ref().and_then(|_| job.retries.last_error()))
         .or_else(|| source?.last_error.clone())
-        .or_else(|| lock(&job.last_fetch_error).clone());
+        .or_else(|| lock(&job.last_fetch_error).clone())
+        .or_else(|| job.retries.last_error());
 
     let mut message = vec![words];
+    message.extend(shortage);
     message.extend(
         held.iter().take(3).map(|(host, until)| format!("the rate limit of {host} holds fetches back until {until}")),
     );
@@ -93,7 +97,7 @@ fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held
         Cell::Integer(blobs as i64),
         per_second(subjects + blobs).into(),
         queue_length.into(),
-        job.database.as_str().into(),
+        job.database.name.as_str().into(),
         job.started_at.into(),
         last_error.into(),
         message.join("; ").into(),

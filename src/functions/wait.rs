@@ -38,7 +38,7 @@ pub fn named_jobs(instance: &Instance, call: &Call) -> Result<Vec<Arc<Job>>> {
     let mut jobs = instance.jobs.all();
     jobs.retain(|job| {
         name.is_none_or(|name| name == job.name)
-            && database.as_ref().is_none_or(|database| database.name == job.database)
+            && database.as_ref().is_none_or(|database| database.name == job.database.name)
     });
     Ok(jobs)
 }

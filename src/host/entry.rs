@@ -1,18 +1,22 @@
 //! What DuckDB calls on `LOAD`.
 
+use super::caller::{context_of, find_interrupt_flag};
 use super::definition::Definition;
+use super::reopening::{self, Reopening};
 use crate::failure::contain;
 use duckdb::Connection;
 use duckdb_loadable_macros::duckdb_entrypoint_c_api;
 use libduckdb_sys::v1 as ffi;
 use std::cell::Cell;
 use std::ffi::CString;
+use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Offer {
     pub table_functions: Vec<Definition>,
     /// For `SET`: each name, and its meaning.
     pub options: Vec<(String, &'static str)>,
+    pub reopening: Arc<Reopening>,
 }
 
 thread_local! { static TO_REGISTER: Cell<Offer> = Cell::default();
@@ -46,6 +50,10 @@ pub unsafe extern "C" fn skywatch_init_c_api(
             && (offer.table_functions.iter())
                 .all(|function| ffi::duckdb_register_table_function(connection, function.raw()) == ffi::DuckDBSuccess)
             && offer.options.iter().all(|(name, meaning)| register_option(connection, name, meaning));
+        if registered && let Some(context) = context_of(connection) {
+            reopening::listen(context, offer.reopening);
+            find_interrupt_flag(connection, context);
+        }
         ffi::duckdb_disconnect(&mut connection);
         if let Some(set_error) = (*access).set_error.filter(|_| !registered) {
             set_error(info, c"skywatch cannot register its functions and settings".as_ptr());

@@ -1,5 +1,6 @@
-//! Notices Ctrl-C during a waiting call. DuckDB itself sees it only between chunks of rows.
+//! Notices Ctrl-C or a client's `interrupt()` during a waiting call. DuckDB itself sees them only between chunks of rows.
 
+use super::caller::InterruptFlag;
 use crate::locks::lock;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,6 +14,7 @@ static LISTENERS: Mutex<(usize, Option<platform::Previous>)> = Mutex::new((0, No
 /// Listens for as long as it lives. The host's own handler still runs.
 pub struct Interrupt {
     seen: u64,
+    flag: InterruptFlag,
 }
 
 impl Interrupt {
@@ -23,10 +25,14 @@ impl Interrupt {
             listeners.1 = platform::install();
         }
         listeners.0 += 1;
-        Self { seen }
+        Self { seen, flag: InterruptFlag::of_running_call() }
     }
 
     pub fn has_come(&self) -> bool {
+        self.is_signalled() || self.flag.is_set()
+    }
+
+    fn is_signalled(&self) -> bool {
         INTERRUPTS.load(Ordering::SeqCst) != self.seen
     }
 }
@@ -75,7 +81,7 @@ impl Drop for Interrupt {
         if listeners.0 == 0
             && let Some(previous) = listeners.1.take()
         {
-            platform::restore(previous, self.has_come());
+            platform::restore(previous, self.is_signalled());
         }
     }
 }

@@ -3,27 +3,25 @@
 //! The extension's connections keep the database open and its file locked, and DuckDB gives no notice of
 //! a close. So a thread counts the connections, and winds up when only the extension's remain.
 
-use super::pool::{CONNECTIONS, Pool};
-use super::{exit, quoted};
+use super::pool::{ALL_CONNECTIONS, Pool};
+use super::reopening::{Reopening, committing};
+use super::{disk, exit, memory, quoted};
 use crate::failure::contain;
 use crate::locks::lock;
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// The pool's connections and the watcher's.
-const OURS: usize = CONNECTIONS + 1;
 const POLL: Duration = Duration::from_millis(100);
 /// Chores that can wait run on every so many polls.
 const POLLS_PER_CHORE: u64 = 10;
 /// From 2.0 on, a client that reconnects gets the same instance, which is useless once it has let go. So
 /// it lets go only after the moment in which a reconnect is likely.
 const GRACE: Duration = Duration::from_millis(500);
-/// How long a call waits for a checkpoint to end, to learn whether its connection is the only one.
-const COUNT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What the watcher ends.
 pub trait Guest: Send + Sync + 'static {
@@ -32,64 +30,42 @@ pub trait Guest: Send + Sync + 'static {
     fn stop_jobs(&self, why: &str);
     /// The same, and leaves no trace of them for whoever opens the database next.
     fn close(&self);
-    /// Runs before each call, with the id of the caller's connection.
-    fn notice_caller(&self, connection: u64);
+    fn before_call(&self);
 }
 
 #[derive(Default)]
 pub struct Lifetime {
     pub keep_open: AtomicBool,
-    owed_checkpoints: Mutex<BTreeSet<String>>,
-    /// The last caller's connection, as long as the user has been seen to have no other.
-    sole_caller: Mutex<Option<u64>>,
+    pub reopening: Arc<Reopening>,
+    /// By the databases' ids.
+    owed_checkpoints: Mutex<BTreeSet<i64>>,
     /// Held while jobs are ended for a close, so that no call starts in the middle of that.
     closing: Mutex<()>,
-    commits_begun: AtomicUsize,
-    commits_ended: AtomicUsize,
 }
 
 impl Lifetime {
-    /// For a checkpoint that an open transaction holds off: it is tried until it works.
-    pub fn checkpoint_later(&self, database: &str) {
-        lock(&self.owed_checkpoints).insert(database.to_owned());
-    }
-
-    /// Runs a commit or a checkpoint. DuckDB opens a connection of its own for the length of a checkpoint.
-    pub fn committing<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.commits_begun.fetch_add(1, Ordering::SeqCst);
-        let outcome = work();
-        self.commits_ended.fetch_add(1, Ordering::SeqCst);
-        outcome
-    }
-
-    /// The fewest and the most connections that the user may have.
-    fn count_users(&self, connection: &Connection) -> duckdb::Result<(usize, usize)> {
-        let ended = self.commits_ended.load(Ordering::SeqCst);
-        let most = ask::<usize>(connection, "FROM system.main.duckdb_connection_count()")?.saturating_sub(OURS);
-        Ok((most.saturating_sub(self.commits_begun.load(Ordering::SeqCst) - ended), most))
-    }
-
-    /// From 2.0 on, a client that closes the database and opens it again between two polls gets the same
-    /// instance back. The sign of that is a caller that is new and alone, where the last one was alone too.
-    pub fn close_if_reopened(&self, caller: u64, guest: &dyn Guest) {
-        let _closing = lock(&self.closing);
-        let (last, asked) = (*lock(&self.sole_caller), Instant::now());
-        let is_alone = || {
-            let db = guest.pool().lease().ok().filter(|db| hands_instance_back(db))?;
-            loop {
-                match self.count_users(&db).ok()? {
-                    (_, ..=1) => return Some(()),
-                    (..=1, _) if last.is_some() && asked.elapsed() < COUNT_PATIENCE => std::thread::sleep(POLL / 50),
-                    _ => return None,
-                }
-            }
+    /// Checkpoints a database that is still attached: now, or as soon as open transactions and a shortage allow.
+    pub fn checkpoint(&self, connection: &Connection, database_id: i64) {
+        let must_wait = || -> duckdb::Result<bool> {
+            let sql = "SELECT database_name, path FROM system.main.duckdb_databases() WHERE database_oid = ?";
+            let (name, path): (String, Option<String>) =
+                connection.query_row(sql, [database_id], |row| row.try_into())?;
+            let is_short = path.is_some_and(|path| disk::check_room(Path::new(&path), 0).is_err())
+                || !memory::allows_checkpoint(connection);
+            let checkpoint = || connection.execute_batch(&format!("CHECKPOINT {}", quoted(&name)));
+            Ok(is_short || committing(checkpoint).is_err_and(|error| error.to_string().contains("transaction")))
         };
-        if last != Some(caller) {
-            let sole_caller = is_alone().map(|()| caller);
-            *lock(&self.sole_caller) = sole_caller;
-            if sole_caller.and(last).is_some() && !self.keep_open.load(Ordering::Relaxed) {
-                guest.close();
-            }
+        // Whatever happens, the data is safe in the log.
+        if must_wait().unwrap_or_else(|error| error.to_string().starts_with("Out of Memory")) {
+            lock(&self.owed_checkpoints).insert(database_id);
+        }
+    }
+
+    /// From 2.0 on, a client that closes the database and opens it again between two polls gets the same instance back.
+    pub fn close_if_reopened(&self, guest: &dyn Guest) {
+        let _closing = lock(&self.closing);
+        if self.reopening.take() && !self.keep_open.load(Ordering::Relaxed) {
+            guest.close();
         }
     }
 
@@ -101,7 +77,7 @@ impl Lifetime {
             if is_exiting && exit::allows_queries() {
                 // The database would have checkpointed on closing. Really closing it now could run the
                 // destructors of a client whose runtime is already gone.
-                let _ = checkpoint_all(&connection);
+                let _ = self.checkpoint_all(&connection);
                 std::mem::forget((connection, guest));
             } else {
                 guest.pool().close();
@@ -122,19 +98,19 @@ impl Lifetime {
             if exit::comes_within(POLL) {
                 return true;
             }
+            self.close_if_reopened(guest);
             let closing = lock(&self.closing);
             let deserted_before = deserted_at.take();
-            match self.count_users(connection) {
-                Ok((_, 0)) if !(may_keep_open && self.keep_open.load(Ordering::Relaxed)) => {
+            match count_users(connection) {
+                Ok(0) if !(may_keep_open && self.keep_open.load(Ordering::Relaxed)) => {
                     guest.close();
                     let since = *deserted_at.insert(deserted_before.unwrap_or_else(Instant::now));
                     // The user may have opened it again meanwhile.
-                    let is_deserted = || self.count_users(connection).is_ok_and(|(_, most)| most == 0);
+                    let is_deserted = || count_users(connection).is_ok_and(|users| users == 0);
                     if since.elapsed() >= grace && exit::allows_queries() && is_deserted() {
                         break;
                     }
                 }
-                Ok((2.., _)) => *lock(&self.sole_caller) = None,
                 // Only reopening mends an invalidated database, and that needs the file released.
                 Err(error) if error.to_string().contains("invalidated") => break,
                 _ => {}
@@ -144,20 +120,29 @@ impl Lifetime {
                 if !allows_external_access(connection).unwrap_or(true) {
                     guest.stop_jobs("enable_external_access was set to false");
                 }
-                let mut owed = std::mem::take(&mut *lock(&self.owed_checkpoints));
-                owed.retain(|database| {
-                    self.committing(|| checkpoint(connection, database))
-                        .is_err_and(|error| error.to_string().contains("transaction"))
-                });
-                lock(&self.owed_checkpoints).append(&mut owed);
+                let owed = std::mem::take(&mut *lock(&self.owed_checkpoints));
+                owed.into_iter().for_each(|database_id| self.checkpoint(connection, database_id));
             }
         }
         false
+    }
+
+    fn checkpoint_all(&self, connection: &Connection) -> Result<()> {
+        let sql =
+            "SELECT database_oid FROM duckdb_databases() WHERE type = 'duckdb' AND path IS NOT NULL AND NOT readonly";
+        let ids: Vec<i64> = connection.prepare(sql)?.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
+        ids.into_iter().for_each(|database_id| self.checkpoint(connection, database_id));
+        Ok(())
     }
 }
 
 fn ask<T: duckdb::types::FromSql>(connection: &Connection, sql: &str) -> duckdb::Result<T> {
     connection.prepare_cached(sql)?.query_row([], |row| row.get(0))
+}
+
+/// A checkpoint's connection passes for one of them.
+fn count_users(connection: &Connection) -> duckdb::Result<usize> {
+    Ok(ask::<usize>(connection, "FROM system.main.duckdb_connection_count()")?.saturating_sub(ALL_CONNECTIONS))
 }
 
 fn hands_instance_back(connection: &Connection) -> bool {
@@ -167,19 +152,4 @@ fn hands_instance_back(connection: &Connection) -> bool {
 fn allows_external_access(connection: &Connection) -> duckdb::Result<bool> {
     // Not prepared: the setting's value would be fixed in the plan.
     connection.query_row("SELECT system.main.current_setting('enable_external_access')", [], |row| row.get(0))
-}
-
-pub fn checkpoint(connection: &Connection, database: &str) -> duckdb::Result<()> {
-    connection.execute_batch(&format!("CHECKPOINT {}", quoted(database)))
-}
-
-fn checkpoint_all(connection: &Connection) -> Result<()> {
-    let sql =
-        "SELECT database_name FROM duckdb_databases() WHERE type = 'duckdb' AND path IS NOT NULL AND NOT readonly";
-    let databases: Vec<String> = connection.prepare(sql)?.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
-    for database in databases {
-        // One that cannot be checkpointed has its data safe in the log.
-        let _ = checkpoint(connection, &database);
-    }
-    Ok(())
 }

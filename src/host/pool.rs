@@ -7,7 +7,9 @@ use duckdb::Connection;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-pub const CONNECTIONS: usize = 12;
+const CONNECTIONS: usize = 12;
+/// With the one that watches for a close.
+pub const ALL_CONNECTIONS: usize = CONNECTIONS + 1;
 const PATIENCE: Duration = Duration::from_secs(60);
 const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(5);
 /// A user's `SET` of these can reach every connection, and would change what our SQL means or how its rows arrive.
@@ -21,10 +23,12 @@ const PINNED_SETTINGS: [&str; 8] = [
     "integer_division = false",
     "preserve_insertion_order = true",
 ];
+/// The default database can be detached, and on 1.5 a connection that is in it then finds not even a function.
+const LEAVE_DATABASE: &str = "SET search_path = 'system.main'";
 
 pub struct Pool {
-    /// `None` once closed.
-    free: Mutex<Option<Vec<Connection>>>,
+    /// `None` once closed. Each says whether it could be reset, which takes a little memory.
+    free: Mutex<Option<Vec<(Connection, bool)>>>,
     returned: Condvar,
 }
 
@@ -36,43 +40,34 @@ pub struct Lease {
 impl Pool {
     pub fn open(first: &Connection) -> Result<Arc<Self>> {
         let free: Vec<_> = (0..CONNECTIONS).map(|_| first.try_clone()).collect::<Result<_, _>>()?;
-        free.iter().chain([first]).for_each(pin_settings);
+        for connection in free.iter().chain([first]) {
+            connection.execute_batch(LEAVE_DATABASE)?;
+            pin_settings(connection);
+        }
+        let free = free.into_iter().map(|connection| (connection, true)).collect();
         Ok(Arc::new(Self { free: Mutex::new(Some(free)), returned: Condvar::new() }))
     }
 
+    /// A connection that is in none of the user's databases.
     pub fn lease(self: &Arc<Self>) -> Result<Lease> {
         exit::check()?;
         let waited = self
             .returned
             .wait_timeout_while(lock(&self.free), PATIENCE, |free| free.as_ref().is_some_and(Vec::is_empty));
-        match waited.unwrap_or_else(PoisonError::into_inner).0.as_mut().map(Vec::pop) {
-            Some(Some(connection)) => Ok(Lease { pool: Arc::clone(self), connection: Some(connection) }),
+        let taken = waited.unwrap_or_else(PoisonError::into_inner).0.as_mut().map(Vec::pop);
+        match taken {
+            Some(Some((connection, is_reset))) => {
+                let lease = Lease { pool: Arc::clone(self), connection: Some(connection) };
+                if !is_reset {
+                    reset(&lease)?;
+                }
+                Ok(lease)
+            }
             Some(None) => bail!("all {CONNECTIONS} of skywatch's connections are busy; run fewer jobs at once"),
             None => bail!(
                 "skywatch let go of this database when its last connection closed. Open the database anew; \
                  if your client keeps it open with no connection, set SKYWATCH_KEEP_OPEN=true before LOAD"
             ),
-        }
-    }
-
-    /// A connection on which unqualified names mean the tables of `database`.
-    pub fn lease_in(self: &Arc<Self>, database: &str) -> Result<Lease> {
-        let lease = self.lease()?;
-        lease.execute_batch(&format!("USE {}.main", super::quoted(database)))?;
-        Ok(lease)
-    }
-
-    /// Keeps DuckDB's worker threads asleep for a moment, so that the call that is being bound runs on the
-    /// client's own thread. In 1.5 that thread would otherwise spin on a whole core for as long as a worker waits.
-    pub fn distract_workers(self: &Arc<Self>) {
-        let Ok(db) = self.lease() else { return };
-        let sql = "SELECT if(version() LIKE 'v1.%', current_setting('threads'), 1)";
-        if let Ok(threads @ 2..) = db.query_row(sql, [], |row| row.get::<_, usize>(0)) {
-            let naps = vec!["SELECT sleep_ms(40) AS nap FROM range(1)"; threads].join(" UNION ALL ");
-            // If this fails, the cost is only the spinning.
-            let _ = std::thread::Builder::new()
-                .spawn(move || db.execute_batch(&format!("SELECT count(nap) FROM ({naps})")));
-            std::thread::sleep(Duration::from_millis(10));
         }
     }
 
@@ -84,6 +79,21 @@ impl Pool {
         self.returned.notify_all();
         drop(free);
     }
+}
+
+/// Ends the transaction, if there is one. Even this can run out of memory, and then leaves it open and aborted.
+pub fn roll_back(connection: &Connection) -> Result<()> {
+    exit::check()?;
+    match connection.execute_batch("ROLLBACK") {
+        Err(error) if error.to_string().contains("no transaction is active") => Ok(()),
+        outcome => Ok(outcome?),
+    }
+}
+
+/// The next user must find no transaction, and not depend on a database that may be detached by then.
+fn reset(connection: &Connection) -> Result<()> {
+    let leave = || exit::check().and_then(|()| Ok(connection.execute_batch(LEAVE_DATABASE)?));
+    leave().or_else(|_| roll_back(connection).and_then(|()| leave()))
 }
 
 fn pin_settings(connection: &Connection) {
@@ -103,10 +113,9 @@ impl std::ops::Deref for Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        // The next user must not depend on a database that may be detached by then.
-        let _ = exit::check().map(|()| self.execute_batch("RESET search_path"));
+        let is_reset = reset(self).is_ok();
         if let Some(free) = lock(&self.pool.free).as_mut() {
-            free.extend(self.connection.take());
+            free.extend(self.connection.take().map(|connection| (connection, is_reset)));
         }
         self.pool.returned.notify_all();
     }

@@ -2,9 +2,11 @@
 
 pub use super::cell::{Cell, Row, Type};
 
+use super::caller::Caller;
 use super::cell::write;
 use super::definition::Definition;
 use super::lifetime::Guest;
+use super::workers::Hold;
 use crate::failure::{contain, in_words};
 use crate::locks::lock;
 use anyhow::{Result, ensure};
@@ -34,7 +36,7 @@ pub struct Call {
     /// NULL counts as not given.
     pub named: HashMap<&'static str, Argument>,
     pub options: HashMap<String, String>,
-    pub connection: u64,
+    caller: Caller,
 }
 
 pub type Rows = Box<dyn Iterator<Item = Result<Row>> + Send>;
@@ -85,7 +87,7 @@ pub fn define<F: TableFunction>(state: &Arc<F::State>, options: &[String]) -> Ve
 
 type Extra<F> = (Arc<<F as TableFunction>::State>, Vec<String>);
 /// With the thread that bound the call, which is the client's own.
-type Bound<F> = (Arc<<F as TableFunction>::State>, Call, ThreadId);
+type Bound<F> = (Arc<<F as TableFunction>::State>, Call, ThreadId, Option<Arc<Hold>>);
 /// The rows that are still to be returned, once the function has run.
 type Pending = Mutex<Option<Rows>>;
 
@@ -112,12 +114,10 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     // SAFETY: `define` stored an `Extra<F>`, which DuckDB keeps as long as the function.
     let (state, options) = unsafe { &*info.get_extra_info::<Extra<F>>() };
     // SAFETY: `raw` is live, and the context is destroyed once.
-    let connection = unsafe {
+    let caller = unsafe {
         let mut context = std::ptr::null_mut();
         ffi::duckdb_table_function_get_client_context(raw, &mut context);
-        let id = ffi::duckdb_client_context_get_connection_id(context);
-        ffi::duckdb_destroy_client_context(&mut context);
-        id
+        Caller::of(context)
     };
     let read = || {
         ensure!(
@@ -137,14 +137,12 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         let options =
             options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
         let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
-        let call = Call { positional, named: named.collect(), options: options.collect(), connection };
+        let call = Call { positional, named: named.collect(), options: options.collect(), caller };
         for (name, kind) in F::columns(&call) {
             info.add_result_column(name, kind.logical());
         }
-        if F::WAITS {
-            state.pool().distract_workers();
-        }
-        Ok((Arc::clone(state), call, thread::current().id()))
+        let hold = F::WAITS.then(|| Hold::for_call(state.pool())).flatten();
+        Ok((Arc::clone(state), call, thread::current().id(), hold))
     };
     // SAFETY: `raw` is live for the length of the callback.
     unsafe {
@@ -155,11 +153,14 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
     }
 }
 
-/// The function runs here if this is the client's thread (see `Pool::distract_workers`), and otherwise in `scan`.
+/// The function runs here if this is the client's thread (see `Hold`), and otherwise in `scan`.
 unsafe extern "C" fn init<F: TableFunction>(info: ffi::duckdb_init_info) {
     // SAFETY: `bind` stored it, and DuckDB keeps it while the query runs.
-    let (state, call, client) = unsafe { &*ffi::duckdb_init_get_bind_data(info).cast::<Bound<F>>() };
-    let rows = contain(|| (thread::current().id() == *client).then(|| run::<F>(state, call)).transpose());
+    let (state, call, client, hold) = unsafe { &*ffi::duckdb_init_get_bind_data(info).cast::<Bound<F>>() };
+    let rows = contain(|| {
+        hold.iter().for_each(|hold| hold.release());
+        (thread::current().id() == *client).then(|| run::<F>(state, call)).transpose()
+    });
     // SAFETY: `info` is live for the length of the callback.
     unsafe {
         match rows {
@@ -170,13 +171,14 @@ unsafe extern "C" fn init<F: TableFunction>(info: ffi::duckdb_init_info) {
 }
 
 fn run<F: TableFunction>(state: &Arc<F::State>, call: &Call) -> Result<Rows> {
-    state.notice_caller(call.connection);
-    F::stream(state, call)
+    state.before_call();
+    // SAFETY: this runs within a query of the connection that bound the call.
+    unsafe { call.caller.serve(|| F::stream(state, call)) }
 }
 
 unsafe extern "C" fn scan<F: TableFunction>(info: ffi::duckdb_function_info, output: ffi::duckdb_data_chunk) {
     // SAFETY: `bind` and `init` stored these, and DuckDB keeps them while the query runs.
-    let ((state, call, _), pending) = unsafe {
+    let ((state, call, ..), pending) = unsafe {
         (
             &*ffi::duckdb_function_get_bind_data(info).cast::<Bound<F>>(),
             &*ffi::duckdb_function_get_init_data(info).cast::<Pending>(),

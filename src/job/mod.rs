@@ -19,7 +19,8 @@ use crate::host::exit;
 use crate::locks::lock;
 use crate::log::Log;
 use crate::net::Net;
-use crate::store::{Store, Turn, schema};
+use crate::store::shortage::Retries;
+use crate::store::{Database, Detached, Store, Turn, schema};
 use anyhow::{Result, anyhow, bail};
 use futures_util::FutureExt;
 use std::panic::AssertUnwindSafe;
@@ -33,16 +34,18 @@ pub const POLL: Duration = Duration::from_millis(10);
 /// A checkpoint can be held up by the very query that waits for the job. It goes on after this, unwatched.
 pub const CHECKPOINT_PATIENCE: Duration = Duration::from_secs(10);
 const CHECKPOINT_PATIENCE_WHEN_STOPPED: Duration = Duration::from_secs(1);
+const CHECK_ATTACHED_EVERY: Duration = Duration::from_secs(1);
 
 /// What can be seen of a job from outside. It stays after the job's end, and holds no connection.
 pub struct Job {
     pub name: Name,
-    pub database: String,
+    pub database: Database,
     pub in_background: bool,
     pub started_at: Time,
     pub log: Log,
     /// Asks the job to store what it holds, and end.
     pub stop: CancellationToken,
+    pub retries: Arc<Retries>,
     pub sources: Mutex<Vec<Arc<Mutex<SourceStatus>>>>,
     pub subjects_fetched: AtomicU64,
     pub blobs_fetched: AtomicU64,
@@ -70,14 +73,16 @@ impl Context {
 }
 
 impl Job {
-    pub fn new(name: Name, database: &str, in_background: bool, log: Log) -> Arc<Self> {
+    pub fn new(name: Name, database: Database, in_background: bool, log: Log, shortage_timeout: Duration) -> Arc<Self> {
+        let stop = CancellationToken::new();
         Arc::new(Self {
             name,
-            database: database.to_owned(),
+            database,
             in_background,
             started_at: Time::now(),
             log,
-            stop: CancellationToken::new(),
+            retries: Arc::new(Retries::new(shortage_timeout, log, stop.clone())),
+            stop,
             sources: Mutex::default(),
             subjects_fetched: AtomicU64::new(0),
             blobs_fetched: AtomicU64::new(0),
@@ -92,6 +97,7 @@ impl Job {
 
     /// Lets the call that started a background job return.
     pub fn mark_under_way(&self) {
+        self.retries.mark_started();
         self.is_under_way.store(true, Ordering::SeqCst);
     }
 
@@ -198,12 +204,12 @@ impl Jobs {
     ) -> Result<Arc<Job>> {
         let job = Arc::clone(&context.job);
         let mut jobs = lock(&self.0);
-        let is_twin = |other: &Job| other.name == job.name && other.database == job.database;
+        let is_twin = |other: &Job| other.name == job.name && other.database.name == job.database.name;
         if job.name.is_exclusive() && jobs.iter().any(|other| is_twin(other) && !other.has_ended()) {
             bail!(
                 "the job {0} is already running on the database {1}; end it with skywatch_stop('{0}') first{2}",
                 job.name,
-                job.database,
+                job.database.name,
                 if job.name == Name::Capture { ". One job can follow a list of sources" } else { "" }
             );
         }
@@ -234,6 +240,7 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(
         .build()?;
     let outcome = runtime.block_on(async {
         context.store.write(Turn::InOrder, 0, schema::prepare).await?;
+        context.job.spawn(fail_when_detached(Arc::clone(&context.store)));
         let outcome = work(Arc::clone(&context)).await;
         let grace = if context.job.in_background { CHECKPOINT_PATIENCE } else { CHECKPOINT_PATIENCE_WHEN_STOPPED };
         let checkpoint = tokio::time::timeout(CHECKPOINT_PATIENCE, context.store.checkpoint());
@@ -245,6 +252,18 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(
     outcome
 }
 
+/// A job with nothing to write would not notice.
+async fn fail_when_detached(store: Arc<Store>) -> Result<()> {
+    loop {
+        tokio::time::sleep(CHECK_ATTACHED_EVERY).await;
+        let (pool, database) = (Arc::clone(&store.pool), store.database.clone());
+        let checked = tokio::task::spawn_blocking(move || database.check_attached(&*pool.lease()?)).await?;
+        if checked.as_ref().is_err_and(anyhow::Error::is::<Detached>) {
+            return checked;
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -254,7 +273,7 @@ mod tests {
     #[tokio::test]
     async fn a_panic_in_a_part_or_on_the_pool_fails_the_job_and_nothing_else() {
         for is_on_pool in [false, true] {
-            let job = Job::new(Name::Capture, "memory", true, Log::new(Level::Off, true));
+            let job = Job::new(Name::Capture, Database::default(), true, Log::new(Level::Off, true), Duration::ZERO);
             let part =
                 async move { if is_on_pool { compute(true, || panic!("a slip")).await } else { panic!("a slip") } };
 

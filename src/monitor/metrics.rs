@@ -40,7 +40,7 @@ pub fn render(jobs: &[Arc<Job>], queues: &[Option<i64>], is_healthy: bool) -> St
     let (mut of_jobs, mut of_sources) = (Vec::new(), Vec::new());
     for (index, job) in jobs.iter().enumerate() {
         // Prometheus sets a label `job` itself.
-        let labels = format!("job_name={},database={}", quoted(job.name.as_str()), quoted(&job.database));
+        let labels = format!("job_name={},database={}", quoted(job.name.as_str()), quoted(&job.database.name));
         for source in lock(&job.sources).clone() {
             let source = lock(&source).clone();
             of_sources.push((format!("{{{labels},source={}}}", quoted(&source.source)), source));

@@ -64,7 +64,7 @@ fn troubles(jobs: &[Arc<Job>], stuck_after: Duration) -> Vec<String> {
         // A call that could not start has told its caller so.
         (Some(failure), _) if job.is_under_way() => Some(format!("the job {} has failed: {failure}", job.name)),
         (_, busy) if busy > stuck_after => {
-            Some(format!("the writer of {} has been stuck for {} s", job.database, busy.as_secs()))
+            Some(format!("the writer of {} has been stuck for {} s", job.database.name, busy.as_secs()))
         }
         _ => None,
     };

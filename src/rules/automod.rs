@@ -86,18 +86,22 @@ impl Automod {
         self.outbox.notices.end().await;
     }
 
-    /// `None` if the job was stopped in the middle.
+    /// `None` if the job was stopped in the middle. During a shortage `work` runs again.
     async fn with_engine<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self, &mut Engine, &Connection) -> Result<T> + Send + 'static,
+        work: impl Fn(&Self, &mut Engine, &Connection) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Option<T>> {
-        let this = Arc::clone(self);
-        let outcome = tokio::task::spawn_blocking(move || {
-            let mut engine = lock(&this.engine);
-            let db = engine.connect()?;
-            work(&this, &mut engine, &db)
-        });
-        match outcome.await? {
+        let work = Arc::new(work);
+        let attempt = || {
+            let (this, work) = (Arc::clone(self), Arc::clone(&work));
+            let running = tokio::task::spawn_blocking(move || {
+                let mut engine = lock(&this.engine);
+                let db = engine.connect()?;
+                this.context.job.database.confirm(&db, work(&this, &mut engine, &db))
+            });
+            async { running.await? }
+        };
+        match self.context.job.retries.run(attempt).await {
             Err(_) if self.context.job.stop.is_cancelled() => Ok(None),
             outcome => outcome.map(Some),
         }
@@ -126,7 +130,7 @@ impl Automod {
             if batch.is_empty() || !engine.book.concerns(&ON_FIREHOSE) {
                 return Ok(Effects::default());
             }
-            this.run(engine, db, batch.iter().flat_map(Event::all_in).collect(), Some(stream))
+            this.run(engine, db, batch.iter().flat_map(Event::all_in).collect(), Some(stream.clone()))
         })
         .await
     }

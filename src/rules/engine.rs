@@ -11,6 +11,7 @@ use super::workbench::{Failure, Workbench};
 use crate::config::RuleSettings;
 use crate::host::pool::{Lease, Pool};
 use crate::net::Net;
+use crate::store::Database;
 use anyhow::{Result, ensure};
 use duckdb::Connection;
 use hashlink::LruCache;
@@ -36,7 +37,7 @@ pub enum Purpose {
 
 pub struct Engine {
     pool: Arc<Pool>,
-    database: String,
+    database: Database,
     pub(super) net: Arc<Net>,
     pub(super) runtime: tokio::runtime::Handle,
     pub(super) settings: RuleSettings,
@@ -63,12 +64,14 @@ pub struct Outcome {
     pub troubles: Vec<String>,
     /// Whether a stop has ended a query early.
     is_cut_off: bool,
+    /// What a query lacked through no fault of its rule. The whole batch must then be run again.
+    shortage: Option<anyhow::Error>,
 }
 
 impl Engine {
     pub fn new(
         pool: Arc<Pool>,
-        database: String,
+        database: Database,
         net: Arc<Net>,
         runtime: tokio::runtime::Handle,
         settings: RuleSettings,
@@ -93,8 +96,8 @@ impl Engine {
 
     /// A connection, and the rules as they stand now.
     pub(super) fn connect(&mut self) -> Result<Lease> {
-        let db = self.pool.lease_in(&self.database)?;
-        if self.book.refresh(&db)? {
+        let db = self.database.connect(&self.pool)?;
+        if self.database.confirm(&db, self.book.refresh(&db))? {
             self.resting.clear();
         }
         Ok(db)
@@ -128,6 +131,9 @@ impl Engine {
         if !accounts.is_empty() || !images.is_empty() {
             let lookups = self.look_up(db, events, [&accounts, &images], &mut outcome.troubles)?;
             self.run_with_lookups(&bench, events, &needy, &lookups, &mut outcome)?;
+        }
+        if let Some(shortage) = outcome.shortage {
+            return Err(shortage);
         }
         // Lookups that were cut off would pass for unknown accounts.
         let is_complete = !outcome.is_cut_off && accounts.is_empty() && images.is_empty();
@@ -187,7 +193,7 @@ impl Engine {
 
     /// The events that meet a rule's whole condition, or else its prefilter.
     fn matches(&mut self, bench: &Workbench, ready: &ReadyRule, is_whole: bool, outcome: &mut Outcome) -> Vec<usize> {
-        if outcome.is_cut_off || self.resting.contains_key(&ready.rule.name) {
+        if outcome.is_cut_off || outcome.shortage.is_some() || self.resting.contains_key(&ready.rule.name) {
             return Vec::new();
         }
         let condition = ready.prefilter.as_ref().filter(|_| !is_whole).unwrap_or(&ready.condition);
@@ -208,6 +214,10 @@ impl Engine {
         let error = match failure {
             None => return,
             Some(Failure::Error(error)) => error,
+            Some(Failure::Shortage(error)) => {
+                outcome.shortage = Some(error);
+                return;
+            }
             Some(Failure::TooSlow) if (self.is_stopped)() => {
                 outcome.is_cut_off = true;
                 return;

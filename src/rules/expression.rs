@@ -1,6 +1,7 @@
 //! Makes sure that a piece of SQL is one expression, by DuckDB's own parser, and finds what it refers to.
 
 use crate::atproto::items;
+use crate::store::shortage::Shortage;
 use crate::store::sql::{literal, value};
 use anyhow::{Result, bail, ensure};
 use duckdb::Connection;
@@ -55,7 +56,11 @@ impl Expression {
         // Bare, it cannot close a bracket of ours; in brackets, it cannot go on to another clause or statement.
         let bare = parse(db, text)?;
         let sql = format!("({text}\n)");
-        let (bracketed, columns) = (parse(db, &sql).ok(), &bare["statements"][0]["node"]["select_list"]);
+        let bracketed = match parse(db, &sql) {
+            Err(error) if Shortage::of(&error).is_some() => return Err(error),
+            parsed => parsed.ok(),
+        };
+        let columns = &bare["statements"][0]["node"]["select_list"];
         let is_query = |parsed: &Value| parsed["statements"][0]["node"]["select_list"][0]["class"] == "SUBQUERY";
         let is_single = items(columns).count() == 1 && columns[0]["class"] != "STAR";
         let Some(statement) = bracketed.filter(|bracketed| is_single && is_query(bracketed) == is_query(&bare)) else {

@@ -7,6 +7,7 @@ use super::workbench::{Workbench, describe};
 use crate::atproto::datetime::Time;
 use crate::atproto::fingerprint;
 use crate::store::Append;
+use crate::store::shortage::Shortage;
 use crate::store::sql::{column, rows};
 use anyhow::{Context, Result, anyhow, ensure};
 use duckdb::Connection;
@@ -89,7 +90,8 @@ fn type_of(db: &Connection, sql: &str, source: &str) -> Result<String> {
         db.prepare(&format!("SELECT 1 FROM {source} WHERE {sql} IS NULL"))?;
         column::<String>(db, &format!("SELECT column_type FROM (DESCRIBE SELECT {sql} FROM {source})"), [])
     };
-    let types = describe_it().map_err(|error| anyhow!("{}", describe(&error)))?;
+    let types = describe_it()
+        .map_err(|error| if Shortage::of(&error).is_some() { error } else { anyhow!("{}", describe(&error)) })?;
     ensure!(types.len() == 1, "it is more than one expression");
     Ok(types.concat())
 }
@@ -143,14 +145,16 @@ impl Rulebook {
             return Ok(false);
         }
         let bench = Workbench::load(db, &[], Duration::ZERO)?;
-        *self = Self { stored: now.clone(), ..Self::default() };
+        // A failure on the way must leave the book as it was, to be read again.
+        let mut book = Self { stored: now.clone(), ..Self::default() };
         for (name, fields) in now.1 {
             match Counter::read(&name, fields).and_then(|counter| ReadyCounter::new(db, counter)) {
-                Ok(counter) => self.counters.push(counter),
-                Err(why) => self.broken.push((format!("counters.{name}"), format!("{why:#}"))),
+                Ok(counter) => book.counters.push(counter),
+                Err(why) if Shortage::of(&why).is_some() => return Err(why),
+                Err(why) => book.broken.push((format!("counters.{name}"), format!("{why:#}"))),
             }
         }
-        bench.set_counts(self.counters.iter().map(|ready| ready.counter.name.as_str()), &[])?;
+        bench.set_counts(book.counters.iter().map(|ready| ready.counter.name.as_str()), &[])?;
         bench.set_lookups(&[])?;
         let prepare = |rule: Rule| -> Result<ReadyRule> {
             let ready = ReadyRule::new(db, rule)?;
@@ -162,10 +166,12 @@ impl Rulebook {
         };
         for (name, fields) in now.0 {
             match Rule::read(&name, fields).and_then(prepare) {
-                Ok(rule) => self.rules.push(Arc::new(rule)),
-                Err(why) => self.broken.push((name, format!("{why:#}"))),
+                Ok(rule) => book.rules.push(Arc::new(rule)),
+                Err(why) if Shortage::of(&why).is_some() => return Err(why),
+                Err(why) => book.broken.push((name, format!("{why:#}"))),
             }
         }
+        *self = book;
         Ok(true)
     }
 

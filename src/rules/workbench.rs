@@ -2,7 +2,9 @@
 
 use super::event::Event;
 use crate::host::interrupt::stopping_when;
+use crate::host::memory;
 use crate::store::Append;
+use crate::store::shortage::Shortage;
 use crate::store::sql::rows;
 use anyhow::Result;
 use duckdb::{Connection, Row};
@@ -12,6 +14,8 @@ use std::time::{Duration, Instant};
 const TABLES: [&str; 5] = ["staged", "staged_json", "events", "counts", "lookups"];
 /// For finding the events that an expression fails on, where `TRY` cannot be used.
 const MOST_SPLITS: usize = 200;
+/// A query that runs out of memory this often, each time leaving plenty, wants too much itself.
+const TRIES_WITH_AMPLE_MEMORY: usize = 3;
 const PATIENCE_AT_A_STOP: Duration = Duration::from_millis(300);
 
 pub struct Workbench<'a> {
@@ -24,6 +28,8 @@ pub enum Failure {
     /// On some events, or on all. Those count as no match.
     Error(String),
     TooSlow,
+    /// Through no fault of the expression.
+    Shortage(anyhow::Error),
 }
 
 /// A query on the batch. It gets a wrapper for each of the user's expressions, and the condition that picks the events.
@@ -89,30 +95,54 @@ impl<'a> Workbench<'a> {
         let is_late = || began.elapsed() > timeout || (began.elapsed() > PATIENCE_AT_A_STOP && is_stopped());
         let run = |wrap: &dyn Fn(&str) -> String, span: Range<usize>| {
             let picked = format!("event_number >= {} AND event_number < {}", span.start, span.end);
-            stopping_when(self.db, is_late, || rows(self.db, &query(wrap, &picked), [], &read))
+            self.attempt(|| stopping_when(self.db, is_late, || rows(self.db, &query(wrap, &picked), [], &read)))
         };
-        let error = match run(&str::to_owned, 0..self.events) {
-            Ok(found) => return (found, None),
-            Err(_) if is_late() => return (Vec::new(), Some(Failure::TooSlow)),
-            Err(error) => describe(&error),
-        };
-        if let Ok(found) = run(&|sql| format!("TRY({sql})"), 0..self.events) {
-            return (found, Some(Failure::Error(error)));
-        }
-        let fails_on_none = run(&str::to_owned, 0..0).is_err();
-        let (mut found, mut spans) = (Vec::new(), Vec::from_iter((!fails_on_none).then_some(0..self.events)));
-        for _ in 0..MOST_SPLITS {
-            let Some(span) = spans.pop().filter(|_| !is_late()) else { break };
-            match run(&str::to_owned, span.clone()) {
-                Ok(more) => found.extend(more),
-                Err(_) if span.len() > 1 => {
-                    spans.extend([span.start + span.len() / 2..span.end, span.start..span.start + span.len() / 2])
+        let select = || -> Result<_> {
+            let error = match run(&str::to_owned, 0..self.events)? {
+                Ok(found) => return Ok((found, None)),
+                Err(_) if is_late() => return Ok((Vec::new(), Some(Failure::TooSlow))),
+                Err(error) => error,
+            };
+            if let Ok(found) = run(&|sql| format!("TRY({sql})"), 0..self.events)? {
+                return Ok((found, Some(Failure::Error(error))));
+            }
+            let fails_on_none = run(&str::to_owned, 0..0)?.is_err();
+            let (mut found, mut spans) = (Vec::new(), Vec::from_iter((!fails_on_none).then_some(0..self.events)));
+            for _ in 0..MOST_SPLITS {
+                let Some(span) = spans.pop().filter(|_| !is_late()) else { break };
+                match run(&str::to_owned, span.clone())? {
+                    Ok(more) => found.extend(more),
+                    Err(_) if span.len() > 1 => {
+                        spans.extend([span.start + span.len() / 2..span.end, span.start..span.start + span.len() / 2])
+                    }
+                    Err(_) => {}
                 }
-                Err(_) => {}
+            }
+            let rest = if spans.is_empty() { "" } else { "; it fails on so many events that others were skipped too" };
+            Ok((found, Some(if is_late() { Failure::TooSlow } else { Failure::Error(error + rest) })))
+        };
+        select().unwrap_or_else(|shortage| (Vec::new(), Some(Failure::Shortage(shortage))))
+    }
+
+    /// The outer error is a shortage, and the inner one is the expression's own.
+    fn attempt<T>(&self, query: impl Fn() -> Result<T>) -> Result<Result<T, String>> {
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let error = match query() {
+                Ok(found) => return Ok(Ok(found)),
+                Err(error) => error,
+            };
+            match Shortage::of(&error) {
+                Some(Shortage::Memory) if memory::is_ample(self.db) => {
+                    if tries == TRIES_WITH_AMPLE_MEMORY {
+                        return Ok(Err(describe(&error)));
+                    }
+                }
+                Some(_) => return Err(error),
+                None => return Ok(Err(describe(&error))),
             }
         }
-        let rest = if spans.is_empty() { "" } else { "; it fails on so many events that others were skipped too" };
-        (found, Some(if is_late() { Failure::TooSlow } else { Failure::Error(error + rest) }))
     }
 }
 

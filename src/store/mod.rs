@@ -1,6 +1,7 @@
 //! The tables. Rows are appended, or deleted and appended: an `UPDATE` would stop every checkpoint
 //! for as long as a waiting call holds its transaction open.
 
+mod access;
 pub mod accounts;
 mod append;
 pub mod blob_queue;
@@ -21,6 +22,7 @@ pub mod rejects;
 pub mod remembered;
 pub mod sample;
 pub mod schema;
+pub mod shortage;
 pub mod signature_checks;
 pub mod similar;
 pub mod sql;
@@ -29,9 +31,10 @@ pub mod takedowns;
 pub mod unasked;
 mod writer;
 
+pub use access::Store;
 pub use append::Append;
-pub use database::Database;
-pub use writer::{Store, Turn, snapshot};
+pub use database::{Database, Detached};
+pub use writer::{Turn, Writer, snapshot};
 
 use crate::atproto::fingerprint;
 

@@ -3,8 +3,9 @@
 use super::Database;
 use crate::failure::contain;
 use crate::host::exit;
-use crate::host::lifetime::{Lifetime, checkpoint};
-use crate::host::pool::Pool;
+use crate::host::lifetime::Lifetime;
+use crate::host::pool::{Pool, roll_back};
+use crate::host::reopening::committing;
 use crate::locks::lock;
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender, select_biased, unbounded};
@@ -29,7 +30,7 @@ pub enum Turn {
 }
 
 /// The thread ends when this is dropped. Its queues need no bound, since every writer awaits its result.
-pub struct Store {
+pub struct Writer {
     pub database: Database,
     /// Counts the times that blobs were removed from storage, which outdates what a job remembers of it.
     pub removals: AtomicU64,
@@ -40,10 +41,10 @@ pub struct Store {
     busy_since: Arc<Mutex<Option<Instant>>>,
 }
 
-impl Store {
+impl Writer {
     pub fn open(database: Database, pool: &Arc<Pool>, lifetime: &Arc<Lifetime>) -> Result<Self> {
         database.check_writable()?;
-        let connection = pool.lease_in(&database.name)?;
+        let connection = database.connect(pool)?;
         let ((next, next_tasks), (in_order, ordered_tasks)) = (unbounded(), unbounded());
         std::thread::Builder::new()
             .name("skywatch-write".into())
@@ -83,18 +84,20 @@ impl Store {
     }
 
     /// Runs `work` in one transaction; again, if that conflicts with a user's. `bytes` is about what it adds.
-    pub async fn write<T: Send + 'static>(
+    pub async fn try_write<T: Send + 'static>(
         &self,
         turn: Turn,
         bytes: usize,
         mut work: impl FnMut(&Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (database, lifetime) = (self.database.clone(), Arc::clone(&self.lifetime));
+        let database = self.database.clone();
         let write = move |db: &Connection| {
+            // A shortage of memory may have kept the last transaction from ending.
+            database.check_attached(db).or_else(|_| roll_back(db).and_then(|()| database.check_attached(db)))?;
             database.check_room(bytes as u64)?;
             let started = Instant::now();
             loop {
-                match transaction(db, &lifetime, &mut work) {
+                match transaction(db, &database, &mut work) {
                     Err(error) if is_conflict(&error) && started.elapsed() < CONFLICT_PATIENCE => {
                         std::thread::sleep(Duration::from_millis(100));
                     }
@@ -109,24 +112,28 @@ impl Store {
     }
 
     /// Runs `work` on a snapshot, beside the writer.
-    pub async fn read<T: Send + 'static>(
+    pub async fn try_read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let _turn = self.reads.acquire().await?;
-        let (pool, name) = (Arc::clone(&self.pool), self.database.name.clone());
-        let read = move || snapshot(&*pool.lease_in(&name)?, work);
+        let (pool, database) = (Arc::clone(&self.pool), self.database.clone());
+        let read = move || {
+            let db = database.connect(&pool)?;
+            database.confirm(&db, snapshot(&db, work))
+        };
         tokio::task::spawn_blocking(read).await?.with_context(|| format!("cannot read {}", self.database.name))
     }
 
-    /// Makes the database file complete by itself: now, or as soon as open transactions allow.
+    /// Makes the database file complete by itself: now, or as soon as open transactions and a shortage allow.
     pub async fn checkpoint(&self) {
-        let (name, lifetime) = (self.database.name.clone(), Arc::clone(&self.lifetime));
-        let attempt = move |db: &Connection| {
-            Ok(lifetime.committing(|| checkpoint(db, &name)).map_err(|_| lifetime.checkpoint_later(&name)))
+        let (id, lifetime) = (self.database.id, Arc::clone(&self.lifetime));
+        let checkpoint = move |db: &Connection| {
+            let _ = roll_back(db);
+            lifetime.checkpoint(db, id);
+            Ok(())
         };
-        // Whatever happens, the data is safe in the log.
-        let _ = self.submit(Turn::InOrder, attempt).await;
+        let _ = self.submit(Turn::InOrder, checkpoint).await;
     }
 }
 
@@ -155,15 +162,17 @@ pub fn snapshot<T>(db: &Connection, work: impl FnOnce(&Connection) -> Result<T>)
     outcome
 }
 
-fn transaction<T>(db: &Connection, lifetime: &Lifetime, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
+fn transaction<T>(db: &Connection, database: &Database, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
     db.execute_batch("BEGIN")?;
-    let outcome = contain(|| work(db))
-        .and_then(|value| Ok(lifetime.committing(|| db.execute_batch("COMMIT")).map(|()| value)?));
-    if outcome.is_err() {
-        // A failed commit has rolled back already.
-        let _ = db.execute_batch("ROLLBACK");
-    }
-    outcome
+    let outcome = contain(|| work(db)).and_then(|value| {
+        database.check_attached(db)?;
+        committing(|| db.execute_batch("COMMIT"))?;
+        Ok(value)
+    });
+    outcome.or_else(|error| {
+        let _ = roll_back(db);
+        database.confirm(db, Err(error))
+    })
 }
 
 fn is_conflict(error: &anyhow::Error) -> bool {

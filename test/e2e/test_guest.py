@@ -4,7 +4,10 @@ import shutil
 
 import pytest
 
-from support.duck import eventually, quote
+from support import watching
+from support.duck import IDLE, eventually, quote
+from support.paths import EXTENSION
+from support.ruling import add_rule
 
 pytestmark = pytest.mark.both_versions
 
@@ -105,6 +108,52 @@ def test_detaching_a_database_fails_its_job_and_nothing_else(db, labeler):
     db.sql("ATTACH 'other.duckdb'")
     db.capture(labeler, "database := 'other'")
     assert db.count("other.labeled_posts") == 3
+
+
+@pytest.mark.parametrize("is_busy", [False, True], ids=["idle", "busy"])
+def test_a_file_that_takes_the_name_of_a_jobs_database_is_left_alone(db, labeler, is_busy):
+    db.sql("ATTACH 'b.duckdb' AS a")
+    db.sql("CALL skywatch_init(database := 'a')")
+    db.sql("DETACH a; ATTACH 'a.duckdb' AS a")
+    db.start(labeler, "database := 'a'")
+
+    db.sql("DETACH a; ATTACH 'b.duckdb' AS a")
+    if is_busy:
+        labeler.bulk(3)
+
+    eventually(lambda: db.status()["state"] == "failed")
+    assert "detached" in db.status()["last_error"]
+    assert [db.count(f"a.{table}") for table in ("labels", "cursors", "hydration")] == [0, 0, 0]
+
+
+def test_a_job_starts_at_once_on_the_file_that_took_the_name(db, labeler):
+    labeler.bulk(3)
+    db.sql("ATTACH 'a.duckdb' AS a")
+    db.start(labeler, "database := 'a'")
+    eventually(lambda: db.count("a.labeled_posts") == 3)
+
+    db.sql("DETACH a; ATTACH 'b.duckdb' AS a")
+    db.capture(labeler, "database := 'a'")
+
+    assert (db.count("a.labeled_posts"), db.status()["state"]) == (3, "stopped")
+
+
+@pytest.mark.parametrize("when", ["before LOAD", "after LOAD"])
+def test_calls_work_once_the_default_database_is_detached(shell, labeler, firehose, when):
+    labeler.bulk(3)
+    db = shell(load=False)
+    steps = ["ATTACH 'x.duckdb'; ATTACH 'y.duckdb'; USE y; DETACH test", f"LOAD {quote(EXTENSION)}"]
+    for step in steps if when == "before LOAD" else reversed(steps):
+        db.sql(step)
+
+    db.capture(labeler, "database := 'x'")
+    watching.start(db, firehose, IDLE, "remember := INTERVAL 1 HOUR")
+    add_rule(db, "any", "true", database="x")
+    for call in ["export('dataset'", "report('report.html'", "publish('mirror'", f"similar('{'0' * 16}'"]:
+        db.sql(f"CALL skywatch_{call}, database := 'x')")
+
+    assert db.column("SELECT matched FROM skywatch_backtest('any', database := 'x')") == [3]
+    assert db.rows("SELECT database, queue_length FROM skywatch_status()") == [("x", 0), ("y", 0)]
 
 
 def test_an_in_memory_database_works(shell, labeler):

@@ -103,7 +103,7 @@ def limit_file_size():
 @pytest.mark.both_versions
 def test_a_full_disk_stops_the_job_and_the_next_call_resumes(shell, labeler):
     labeler.bulk(100)
-    db = shell(preexec_fn=limit_file_size)
+    db = shell(preexec_fn=limit_file_size, SKYWATCH_SHORTAGE_TIMEOUT="1s")
     db.start(labeler, "hydrate := false")
     eventually(lambda: db.status()["cursor"] == 100)
 
@@ -122,7 +122,7 @@ def test_a_full_disk_stops_the_job_and_the_next_call_resumes(shell, labeler):
 @pytest.mark.both_versions
 def test_a_full_disk_fails_a_waiting_call(shell, labeler):
     labeler.bulk(12_000)
-    db = shell(preexec_fn=limit_file_size)
+    db = shell(preexec_fn=limit_file_size, SKYWATCH_SHORTAGE_TIMEOUT="1s")
 
     assert "the disk is full" in db.error(f"CALL skywatch_capture('{labeler.url}', {IDLE}, hydrate := false)")
 

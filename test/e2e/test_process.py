@@ -6,8 +6,10 @@ import select
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -87,6 +89,20 @@ def test_closing_in_python_stops_the_job_and_releases_the_file(python, labeler):
     """)
 
     assert printed.endswith("[(20000, 20000)]\n")
+
+
+def test_a_pool_that_replaces_its_connection_keeps_the_job(python, labeler):
+    printed = python(f"""
+        connection = connect()
+        connection.execute("CALL skywatch_capture('{labeler.url}')").fetchall()
+        for replacements in (1, 2, 3, 4, 1):
+            for _ in range(replacements):
+                old, connection = connection, connect()
+                old.close()
+            print(connection.execute("SELECT count(*) FROM skywatch_status() WHERE state <> 'stopped'").fetchone()[0])
+    """)
+
+    assert printed.split() == ["1"] * 5
 
 
 def test_another_process_can_open_the_file_after_python_closed_it(python, labeler, version):
@@ -237,6 +253,57 @@ def test_ctrl_c_in_python_ends_a_waiting_call_with_everything_stored(python, lab
     """)
 
     assert printed.endswith("interrupted\nstopped 0\n")
+
+
+def test_a_clients_interrupt_ends_its_own_waiting_call(python, labeler):
+    labeler.bulk(300)
+
+    printed = python(f"""
+        import threading, time
+        connection = connect()
+        other = connection.cursor()
+        def states():
+            return other.execute("SELECT state, stored FROM skywatch_status()").fetchall()
+        def interrupted(sql):
+            def interrupt():
+                while states() != [("live", 300)]:
+                    time.sleep(0.02)
+                while not ended.wait(0.1):
+                    connection.interrupt()
+            ended, thread = threading.Event(), threading.Thread(target=interrupt, daemon=True)
+            thread.start()
+            try:
+                connection.execute(sql).fetchall()
+            except duckdb.InterruptException:
+                ended.set()
+                thread.join()
+                return states()
+        print(interrupted("CALL skywatch_capture('{labeler.url}', duration := INTERVAL 1 HOUR)"))
+        connection.execute("DELETE FROM labels; DELETE FROM cursors")
+        connection.execute("CALL skywatch_capture('{labeler.url}')").fetchall()
+        print(interrupted("CALL skywatch_wait()"))
+    """)
+
+    assert printed == "[('stopped', 300)]\n[('live', 300)]\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_waiting_call_does_not_spin_the_clients_thread(db, labeler):
+    def seconds_of_cpu():
+        return int(Path(f"/proc/{db.process.pid}/schedstat").read_text().split()[0]) / 1e9
+
+    db.sql("SET threads = 8")
+    spent = []
+    for _ in range(5):
+        db.send(f"SELECT state FROM skywatch_capture('{labeler.url}', duration := INTERVAL '500 milliseconds')")
+        eventually(labeler.connections)
+        before = seconds_of_cpu()
+        db.result()
+        spent.append(seconds_of_cpu() - before)
+        eventually(lambda: not labeler.connections())
+
+    # A thread that spins uses about as much time as the call waits.
+    assert max(spent) < 0.1
 
 
 def test_the_cli_exits_cleanly_during_a_replay(shell, labeler):

@@ -1,0 +1,32 @@
+//! How much of DuckDB's `memory_limit` is to be had.
+
+use duckdb::Connection;
+
+/// About what a checkpoint holds at once.
+const CHECKPOINT_BYTES: u64 = 32 << 20;
+
+/// The limit, and what is unused of it. DuckDB's cache counts as used.
+fn limit_and_unused(db: &Connection) -> duckdb::Result<(u64, u64)> {
+    let sql = "SELECT parse_formatted_bytes(current_setting('memory_limit')), sum(memory_usage_bytes)::UBIGINT
+               FROM duckdb_memory()";
+    let (limit, used): (u64, u64) = db.query_row(sql, [], |row| row.try_into())?;
+    Ok((limit, limit.saturating_sub(used)))
+}
+
+/// For just after a query has run out of memory. That empties the cache, so what is still in use is held by others.
+pub fn is_ample(db: &Connection) -> bool {
+    limit_and_unused(db).is_ok_and(|(limit, unused)| unused > (limit / 2).max(2 * CHECKPOINT_BYTES))
+}
+
+/// A checkpoint that runs out of memory invalidates the whole database, where a query only fails.
+pub fn allows_checkpoint(db: &Connection) -> bool {
+    let (limit, unused) = match limit_and_unused(db) {
+        Ok(bytes) => bytes,
+        // The text for no limit cannot be parsed.
+        Err(error) => return !error.to_string().starts_with("Out of Memory"),
+    };
+    let needed = CHECKPOINT_BYTES.min(limit / 2);
+    // Only asking for the memory shows how much of the cache can make way. A list takes about 32 bytes a number.
+    let ask = format!("SELECT len(list(number)) FROM range({}) AS numbers(number)", needed / 32);
+    unused >= needed || db.execute_batch(&ask).is_ok()
+}
