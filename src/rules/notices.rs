@@ -4,8 +4,7 @@ use super::pending::Pending;
 use crate::atproto::datetime::Time;
 use crate::job::Context;
 use crate::locks::lock;
-use crate::net::Fault;
-use crate::net::slack::{MOST_ITEMS, PAUSE_BETWEEN_MESSAGES};
+use crate::net::slack::{MOST_ITEMS, PAUSE_BETWEEN_MESSAGES, REST_AFTER_FAULT, Undelivered, fitting};
 use crate::store::deletions::Erasures;
 use anyhow::Result;
 use std::sync::{Arc, Mutex};
@@ -14,7 +13,9 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-const REST_AFTER_FAULT: Duration = Duration::from_secs(30);
+/// A job that is ending waits this long, this many times, for a webhook that limits requests.
+const LONGEST_LAST_WAIT: Duration = Duration::from_secs(2);
+const LAST_WAITS: usize = 3;
 const PATIENCE_WHEN_STOPPED: Duration = Duration::from_millis(400);
 
 pub struct Notice {
@@ -53,6 +54,18 @@ impl Message {
         self.listed.extend(later.listed);
         self.more += later.more + self.listed.len().saturating_sub(MOST_ITEMS);
         self.listed.truncate(MOST_ITEMS);
+    }
+
+    fn is_empty(&self) -> bool {
+        self.listed.is_empty() && self.more == 0
+    }
+
+    /// Drops its first items. The count of the rest is the last item.
+    fn skip(&mut self, items: usize) {
+        if items > self.listed.len() {
+            self.more = 0;
+        }
+        self.listed.drain(..items.min(self.listed.len()));
     }
 }
 
@@ -94,10 +107,11 @@ impl Notices {
     }
 
     async fn keep_telling(self: Arc<Self>) -> Result<()> {
+        let mut last_waits = 0;
         loop {
             let is_last = self.ending.is_cancelled();
             let message = std::mem::take(&mut *lock(&self.waiting));
-            if message.listed.is_empty() {
+            if message.is_empty() {
                 if is_last {
                     return Ok(());
                 }
@@ -107,8 +121,14 @@ impl Notices {
             let texts = self.texts_of(&message).await?;
             let rest = self.tell(message, &texts).await;
             let pause = tokio::time::sleep(rest.unwrap_or_default().max(PAUSE_BETWEEN_MESSAGES));
-            if self.ending.run_until_cancelled(pause).await.is_none() && (is_last || rest.is_some()) {
-                return Ok(());
+            if self.ending.run_until_cancelled(pause).await.is_none()
+                && let Some(rest) = rest
+            {
+                if rest > LONGEST_LAST_WAIT || last_waits == LAST_WAITS {
+                    return Ok(());
+                }
+                last_waits += 1;
+                tokio::time::sleep(rest).await;
             }
         }
     }
@@ -121,18 +141,21 @@ impl Notices {
         Ok(message.listed.iter().map(|notice| notice.text(&erasures)).chain(rest).collect())
     }
 
-    /// After a fault, says how long to leave the webhook alone.
+    /// Sends as much as fits into one message, and puts the rest back. After a fault, says how long to wait.
     async fn tell(&self, mut message: Message, texts: &[String]) -> Option<Duration> {
-        let fault = self.context.net.tell_slack(texts).await.err()?;
-        let Fault::Throttled { until, .. } = fault else {
-            // It may have come after the message was posted, so a second try could repeat that.
-            self.context.job.note(format!("Slack could not be told of some actions: {fault}"));
-            return Some(REST_AFTER_FAULT);
-        };
-        self.context.job.note("Slack could not be told of some actions at once: the webhook limits requests".into());
-        let mut waiting = lock(&self.waiting);
-        message.append(std::mem::take(&mut waiting));
-        *waiting = message;
-        Some(until.since(Time::now()))
+        let count = fitting(texts);
+        let failure = self.context.net.tell_slack(&texts[..count]).await.err();
+        if failure.as_ref().is_none_or(|failure| failure.retry_at.is_none()) {
+            message.skip(count);
+        }
+        {
+            let mut waiting = lock(&self.waiting);
+            message.append(std::mem::take(&mut waiting));
+            *waiting = message;
+        }
+        let Undelivered { reason, retry_at } = failure?;
+        let when = if retry_at.is_some() { " at once" } else { "" };
+        self.context.job.note(format!("Slack could not be told of some actions{when}: {reason}"));
+        Some(retry_at.map_or(REST_AFTER_FAULT, |time| time.since(Time::now())))
     }
 }
