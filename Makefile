@@ -10,6 +10,9 @@ DUCKDB_VERSION ?= 1.5.6
 
 EXTENSION_DIRECTORY ?= $(HOME)/.duckdb/extensions
 FUZZ_SECONDS ?= 180
+# The protocol's own test files. Without the folder, their tests show as skipped.
+ATPROTO_FIXTURES ?= ../shared/data/public
+export ATPROTO_FIXTURES
 
 EXTENSION := build/release/skywatch.duckdb_extension
 # The copy that DuckDB's distribution pipeline uploads.
@@ -42,7 +45,7 @@ dist: release
 # The library's own tests compile all of it again, which takes minutes if it is optimised.
 test: test-programs release duckdb tools
 	cargo test --release --locked --workspace --lib --config profile.release.package.skywatch.opt-level=0
-	cargo test --release --locked --workspace --test parsers
+	cargo test --release --locked --workspace --test parsers -- $$([ ! -d "$$ATPROTO_FIXTURES" ] || echo --include-ignored)
 	$(TOOLS)/pytest -n 3 test/e2e $(PYTEST_ARGS)
 
 test-refnet: test-programs release duckdb tools
@@ -102,5 +105,11 @@ clean:
 configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository:
 	@:
 
+# The pipeline's Linux container is made for building, and may have no Python that DuckDB runs on.
+ifeq ($(LINUX_CI_IN_DOCKER),1)
+test_release:
+	@echo "test_release is skipped inside the pipeline's Linux container (LINUX_CI_IN_DOCKER=1)"
+else
 test_release: duckdb
 	@$(foreach version,$(DUCKDB_VERSIONS),$(SKYWATCH_CACHE)/duckdb-$(version)/bin/python scripts/check_release.py $(UPLOADED_EXTENSION) &&) true
+endif

@@ -81,6 +81,14 @@ def test_the_pipeline_finds_its_targets_and_a_file_that_works(tmp_path):
     assert printed.splitlines() == [f"{uploaded} works in DuckDB {one} on linux_amd64" for one in DUCKDB_VERSIONS]
 
 
+def test_the_pipelines_linux_container_skips_the_check_and_says_so(tmp_path):
+    (tmp_path / "Makefile").symlink_to(ROOT / "Makefile")
+
+    printed = run(tmp_path, "make", "test_release", "LINUX_CI_IN_DOCKER=1", "PYTHON=false")
+
+    assert "test_release is skipped" in printed
+
+
 def test_a_build_is_stamped_with_the_platform_that_the_pipeline_names(client, tmp_path):
     (tmp_path / "libskywatch.so").write_bytes(EXTENSION.read_bytes()[:-534])
     package = [sys.executable, ROOT / "scripts/package.py", tmp_path, "skywatch.duckdb_extension"]

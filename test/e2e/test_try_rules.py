@@ -115,7 +115,7 @@ def test_saving_replaces_a_file_only_when_told_to(db, author, tmp_path):
     assert not (tmp_path / "nobody.json").exists()
 
 
-@pytest.mark.skipif(not AUTOMOD_CAPTURE.exists(), reason="ATPROTO_FIXTURES names the folder of automod's capture")
+@pytest.mark.skipif(not FIXTURES.exists(), reason="ATPROTO_FIXTURES names the folder of automod's capture")
 def test_a_capture_that_automod_wrote(db, net):
     posts = json.loads(AUTOMOD_CAPTURE.read_text())["postRecords"]
     add_rule(db, "account", "handle = 'atproto.com' AND account.followers = 47411 AND account.age IS NULL", "identity")

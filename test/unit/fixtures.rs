@@ -1,5 +1,5 @@
 //! The protocol's own test files, from bluesky-social/atproto-interop-tests (`interop`) and
-//! bluesky-social/indigo (`indigo`). They are not part of this repository, so each test skips without them.
+//! bluesky-social/indigo (`indigo`). They are not part of this repository, so the tests are ignored unless asked for.
 
 use crate::atproto::blob_ref::BlobRef;
 use crate::atproto::cbor::Reader;
@@ -14,31 +14,31 @@ use crate::atproto::syntax::{Actor, AtUri, Did, Handle, is_nsid, is_record_key};
 use crate::atproto::tree::layer_of;
 use base64::Engine;
 use serde_json::Value;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
-fn read(name: &str) -> Option<Vec<u8>> {
+fn read(name: &str) -> Vec<u8> {
     let usual = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data/public");
-    let folder = std::env::var_os("ATPROTO_FIXTURES").map_or_else(usual, PathBuf::from);
-    if !folder.exists() {
-        // Not eprintln, which the test harness would swallow.
-        let _ = writeln!(std::io::stderr(), "skipped: {name} is not there; ATPROTO_FIXTURES names its folder");
-        return None;
-    }
-    Some(std::fs::read(folder.join(name)).unwrap())
+    let file = std::env::var_os("ATPROTO_FIXTURES").map_or_else(usual, PathBuf::from).join(name);
+    std::fs::read(&file)
+        .unwrap_or_else(|why| panic!("cannot read {}: {why}; ATPROTO_FIXTURES names its folder", file.display()))
 }
 
-fn json(name: &str) -> Option<Value> {
-    read(name).map(|bytes| serde_json::from_slice(&bytes).unwrap())
+fn json(name: &str) -> Value {
+    serde_json::from_slice(&read(name)).unwrap()
 }
 
 fn list(name: &str) -> Vec<Value> {
-    json(name).map_or_else(Vec::new, |list| list.as_array().unwrap().clone())
+    let cases = json(name).as_array().unwrap().clone();
+    assert!(!cases.is_empty(), "{name} has no cases");
+    cases
 }
 
 fn lines(name: &str) -> Vec<String> {
-    let text = String::from_utf8(read(&format!("interop/syntax/{name}.txt")).unwrap_or_default()).unwrap();
-    text.lines().filter(|line| !line.is_empty() && !line.starts_with("# ") && *line != "#").map(str::to_owned).collect()
+    let text = String::from_utf8(read(&format!("interop/syntax/{name}.txt"))).unwrap();
+    let is_case = |line: &&str| !line.is_empty() && !line.starts_with("# ") && *line != "#";
+    let cases: Vec<String> = text.lines().filter(is_case).map(str::to_owned).collect();
+    assert!(!cases.is_empty(), "{name} has no cases");
+    cases
 }
 
 fn base64(value: &Value) -> Vec<u8> {
@@ -46,6 +46,7 @@ fn base64(value: &Value) -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn identifiers() {
     type Accepts = fn(&str) -> bool;
     let kinds: [(&str, Accepts); 6] = [
@@ -67,6 +68,7 @@ fn identifiers() {
 
 /// The valid ones are checked for their alphabet only, and several decode to nothing.
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn cids() {
     for line in lines("cid_syntax_valid").iter().filter(|line| line.starts_with("bafy") || line.starts_with("zdj7")) {
         assert!(Cid::parse(line).unwrap().sha256().is_some(), "{line}");
@@ -79,6 +81,7 @@ fn cids() {
 
 /// Near misses are read on purpose, since a label is not worth losing over its spelling. They must not be misread.
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn datetimes() {
     for line in lines("datetime_syntax_valid") {
         assert!(Time::parse(&line).is_ok(), "{line}");
@@ -99,6 +102,7 @@ fn datetimes() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn data_model() {
     for case in list("interop/data-model/data-model-fixtures.json") {
         let encoded = base64(&case["cbor_base64"]);
@@ -112,15 +116,14 @@ fn data_model() {
         let record = Record::checked(None, &case["json"].to_string()).unwrap();
         assert!(BlobRef::find_all(&record.value).iter().all(|blob| Cid::parse(&blob.cid).is_ok()), "{case}");
     }
-    for bytes in
-        ["feedpost_record", "post_richtext_link"].iter().filter_map(|name| read(&format!("indigo/{name}.cbor")))
-    {
+    for bytes in ["feedpost_record", "post_richtext_link"].map(|name| read(&format!("indigo/{name}.cbor"))) {
         let [kind] = Reader(&bytes).fields(["$type"]).unwrap();
         assert_eq!(kind.unwrap().text(), Some("app.bsky.feed.post"));
     }
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn json_forms() {
     let read_back = |cbor: &[u8]| serde_json::from_str::<Value>(&from_cbor(cbor).unwrap()).unwrap();
     for case in list("interop/data-model/data-model-fixtures.json") {
@@ -134,6 +137,7 @@ fn json_forms() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn tree_layers() {
     for case in list("interop/mst/key_heights.json") {
         assert_eq!(case["height"], layer_of(case["key"].as_str().unwrap().as_bytes()), "{case}");
@@ -141,6 +145,7 @@ fn tree_layers() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn signatures() {
     for case in list("interop/crypto/signature-fixtures.json") {
         let text = |name: &str| case[name].as_str().unwrap();
@@ -156,8 +161,9 @@ fn signatures() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn a_production_label() {
-    let Some(case) = json("indigo/signed_label.json") else { return };
+    let case = json("indigo/signed_label.json");
     let label = Label::decode(&dag_cbor(&case["label"])).unwrap();
     assert!(
         PublicKey::from_multikey(case["key"].as_str().unwrap()).unwrap().verifies(&label.signed, &label.sig.unwrap())
@@ -165,8 +171,9 @@ fn a_production_label() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn real_posts_match_their_cids() {
-    let Some(capture) = json("indigo/capture_atprotocom.json") else { return };
+    let capture = json("indigo/capture_atprotocom.json");
     let posts = capture["postRecords"].as_array().unwrap();
     assert_eq!(posts.len(), 20);
     for post in posts {
@@ -182,10 +189,10 @@ fn real_posts_match_their_cids() {
 }
 
 #[test]
+#[ignore = "needs the files in ATPROTO_FIXTURES"]
 fn did_documents() {
-    for document in ["did_plc_doc", "did_plc_doc_legacy", "did_web_doc"]
-        .iter()
-        .filter_map(|name| json(&format!("indigo/{name}.json")))
+    for document in
+        ["did_plc_doc", "did_plc_doc_legacy", "did_web_doc"].map(|name| json(&format!("indigo/{name}.json")))
     {
         let parsed = DidDocument::parse(&Did::parse(document["id"].as_str().unwrap()).unwrap(), &document).unwrap();
         let pds = document["service"]
