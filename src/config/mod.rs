@@ -1,11 +1,13 @@
 //! Settings: where they come from, and what they mean.
 
+mod aws;
 pub mod dotenv;
 mod shard;
 mod sources;
 pub mod table;
 mod values;
 
+pub use aws::AwsSettings;
 pub use shard::Shard;
 pub use sources::Sources;
 pub use values::{RateLimit, Secret, list, local_path, service_url};
@@ -89,10 +91,13 @@ pub struct MediaSettings {
 pub struct S3Settings {
     pub bucket: Option<String>,
     pub region: String,
+    /// If not, a profile's region comes before the default.
+    pub is_region_set: bool,
     pub endpoint: Option<Url>,
     pub access_key_id: Option<Secret>,
     pub secret_access_key: Option<Secret>,
     pub session_token: Option<Secret>,
+    pub aws: AwsSettings,
 }
 
 impl Settings {
@@ -176,10 +181,12 @@ impl MediaSettings {
             s3: S3Settings {
                 bucket: sources.optional(&table::S3_BUCKET, text)?,
                 region: sources.value(&table::S3_REGION, text)?,
+                is_region_set: sources.is_set(&table::S3_REGION),
                 endpoint: sources.optional(&table::AWS_ENDPOINT_URL, values::service_url)?,
                 access_key_id: sources.optional(&table::AWS_ACCESS_KEY_ID, values::secret)?,
                 secret_access_key: sources.optional(&table::AWS_SECRET_ACCESS_KEY, values::secret)?,
                 session_token: sources.optional(&table::AWS_SESSION_TOKEN, values::secret)?,
+                aws: AwsSettings::read(sources)?,
             },
         })
     }

@@ -9,6 +9,8 @@ use std::collections::HashMap;
 /// What a parser returns instead of a value: the values that are allowed.
 pub type Allowed = &'static str;
 
+const DEFAULT_ORIGIN: &str = "the default";
+
 #[derive(Default)]
 pub struct Sources {
     /// By variable: the text, and its origin in words.
@@ -56,7 +58,11 @@ impl Sources {
             .map(|(text, origin)| (if setting.secret { text } else { text.trim() }, origin.as_str()));
         given
             .filter(|(text, _)| !text.is_empty() && !table::PLACEHOLDERS.contains(text))
-            .unwrap_or((setting.default, "the default"))
+            .unwrap_or((setting.default, DEFAULT_ORIGIN))
+    }
+
+    pub fn is_set(&self, setting: &Setting) -> bool {
+        self.text(setting).1 != DEFAULT_ORIGIN
     }
 
     pub fn optional<T>(&self, setting: &Setting, parse: impl Fn(&str) -> Result<T, Allowed>) -> Result<Option<T>> {

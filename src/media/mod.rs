@@ -1,9 +1,11 @@
 //! Image hashes and blob storage.
 
+mod credentials;
 mod decode;
 pub mod hamming;
 mod pdq;
 mod phash;
+pub mod staging;
 pub mod storage;
 
 pub use decode::{NOT_AN_IMAGE, looks_like_image};

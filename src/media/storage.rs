@@ -1,5 +1,7 @@
 //! A local folder or a place on S3, for kept blobs, exports and mirrors. An object appears whole or not at all.
 
+use super::credentials::Credentials;
+use super::staging;
 use crate::atproto::cid::Cid;
 use crate::cleanup;
 use crate::config::{MediaSettings, S3Settings};
@@ -25,7 +27,13 @@ pub struct Storage {
     prefix: Path,
     /// What `storage_path` starts with.
     location: String,
-    secrets: Vec<String>,
+    backend: Backend,
+}
+
+#[derive(Clone)]
+enum Backend {
+    Local(Arc<LocalFileSystem>),
+    S3(Arc<Credentials>),
 }
 
 impl Storage {
@@ -35,7 +43,7 @@ impl Storage {
             let bucket = settings.s3.bucket.as_deref().context("BLOB_STORAGE_TYPE is s3 but S3_BUCKET is not set")?;
             (
                 Self::s3(bucket, &settings.s3)?,
-                "S3_BUCKET, S3_REGION, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+                "S3_BUCKET, S3_REGION, AWS_ENDPOINT_URL, and AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or the profile or role",
             )
         } else {
             let folder = &settings.folder;
@@ -57,61 +65,46 @@ impl Storage {
     }
 
     pub fn local(folder: &std::path::Path) -> Result<Self> {
-        let objects = LocalFileSystem::new_with_prefix(folder)?.with_fsync(true);
+        let objects = Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true));
         let location = std::path::absolute(folder)?.to_string_lossy().trim_end_matches('/').to_owned();
-        Ok(Self { objects: Arc::new(objects), prefix: Path::default(), location, secrets: Vec::new() })
+        Ok(Self { objects: objects.clone(), prefix: Path::default(), location, backend: Backend::Local(objects) })
     }
 
     pub fn s3(place: &str, settings: &S3Settings) -> Result<Self> {
-        // Without keys, the client would ask the cloud's metadata address for some.
-        let (Some(key_id), Some(key)) = (&settings.access_key_id, &settings.secret_access_key) else {
-            bail!("S3 storage needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, in the environment or .env");
-        };
-        let secrets: Vec<String> = [Some(key_id), Some(key), settings.session_token.as_ref()]
-            .into_iter()
-            .flatten()
-            .map(|secret| secret.expose().to_owned())
-            .collect();
         let place = place.trim_start_matches("s3://").trim_end_matches('/');
         let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
-        // The client panics on what cannot go into a URL or a header.
-        let is_name = |name: &str| {
-            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-        };
-        if !is_name(bucket) || !is_name(&settings.region) {
-            bail!("S3_BUCKET and S3_REGION may hold only letters, digits, dots, hyphens and underscores");
+        // The client panics on what cannot go into a URL.
+        if bucket.is_empty() || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)) {
+            bail!("S3_BUCKET may hold only letters, digits, dots, hyphens and underscores");
         }
-        if !secrets.iter().all(|secret| secret.bytes().all(|byte| byte.is_ascii_graphic())) {
-            bail!(
-                "AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY or AWS_SESSION_TOKEN holds a space or a character that is not ASCII"
-            );
-        }
+        // S3 and STS share these. Unless they name a proxy, the client takes the environment's.
+        let options = ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(120));
+        let credentials = Arc::new(Credentials::find(settings, options.clone())?);
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(bucket)
-            .with_region(&settings.region)
-            .with_access_key_id(key_id.expose())
-            .with_secret_access_key(key.expose())
+            .with_region(&credentials.region)
+            // Left to find keys itself, the client would ask the cloud's metadata address.
+            .with_credentials(credentials.clone())
             .with_disable_bulk_delete(true)
-            .with_client_options(ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(120)))
+            .with_client_options(options)
             // The work queue retries for days; this only smooths over a hiccup.
             .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() });
-        if let Some(endpoint) = &settings.endpoint {
+        if let Some(endpoint) = &credentials.endpoint {
             builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/'));
-        }
-        if let Some(token) = &settings.session_token {
-            builder = builder.with_token(token.expose());
         }
         Ok(Self {
             objects: Arc::new(builder.build()?),
             prefix: Path::parse(prefix)?,
             location: format!("s3://{place}"),
-            secrets,
+            backend: Backend::S3(credentials),
         })
     }
 
-    /// S3's error pages quote the key's id and the token.
     fn explain(&self, error: object_store::Error) -> anyhow::Error {
-        let text = self.secrets.iter().fold(error.to_string(), |text, secret| text.replace(secret, "<secret>"));
+        let text = match &self.backend {
+            Backend::Local(_) => error.to_string(),
+            Backend::S3(credentials) => credentials.hide_in(error.to_string()),
+        };
         anyhow!("{}", text.split("<AWSAccessKeyId>").next().unwrap_or_default().chars().take(500).collect::<String>())
     }
 
@@ -125,8 +118,20 @@ impl Storage {
         name.split('/').filter(|part| !part.is_empty()).map(as_typed).fold(self.prefix.clone(), Path::join)
     }
 
+    /// Removes what killed writes of this object have left in a local folder.
+    async fn remove_leftovers(&self, key: &Path) -> Result<()> {
+        let Backend::Local(folder) = &self.backend else { return Ok(()) };
+        let file = folder.path_to_filesystem(key)?;
+        let removal = tokio::task::spawn_blocking(move || staging::remove_leftovers(&file));
+        removal.await?.with_context(|| format!("cannot remove a half-written copy of {}/{key}", self.location))
+    }
+
     pub async fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        self.objects.put(&self.key(name), bytes.into()).await.map(drop).map_err(|why| self.explain(why))
+        let key = self.key(name);
+        self.objects.put(&key, bytes.into()).await.map_err(|why| self.explain(why))?;
+        // The object is in place, whatever becomes of these.
+        let _ = self.remove_leftovers(&key).await;
+        Ok(())
     }
 
     pub async fn get(&self, name: &str) -> Result<Option<Bytes>> {
@@ -138,9 +143,10 @@ impl Storage {
 
     /// One that is gone already is no error.
     pub async fn delete(&self, name: &str) -> Result<()> {
-        match self.objects.delete(&self.key(name)).await {
+        let key = self.key(name);
+        match self.objects.delete(&key).await {
             Err(why) if !is_missing_object(&why) => Err(self.explain(why)),
-            _ => Ok(()),
+            _ => self.remove_leftovers(&key).await,
         }
     }
 
@@ -221,7 +227,10 @@ impl Upload {
     }
 
     pub async fn finish(mut self) -> Result<()> {
-        self.complete().await.map_err(|why| self.storage.explain(why))
+        self.complete().await.map_err(|why| self.storage.explain(why))?;
+        // The object is in place, whatever becomes of these.
+        let _ = self.storage.remove_leftovers(&self.key).await;
+        Ok(())
     }
 
     async fn complete(&mut self) -> object_store::Result<()> {

@@ -99,7 +99,8 @@ def shell(version, net, tmp_path):
     with ExitStack() as opened:
 
         def open_shell(**arguments):
-            settings = {name: arguments.pop(name) for name in list(arguments) if name.isupper()}
+            variables = [name for name in arguments if name.isupper() or name.endswith("_proxy")]
+            settings = {name: arguments.pop(name) for name in variables}
             return opened.enter_context(Shell(version, tmp_path, net.settings() | settings, **arguments))
 
         yield open_shell

@@ -1,5 +1,6 @@
 """skywatch_publish: the Parquet mirror, in a folder and on S3."""
 
+import os
 import threading
 
 import pytest
@@ -235,6 +236,20 @@ def test_a_kill_in_the_middle_leaves_whole_files_and_the_next_call_completes_the
 
     assert_mirrors(db)
     assert {path.name for path in (tmp_path / "mirror").iterdir()} == {*TABLES, "_manifests"}
+
+
+def test_half_written_files_are_removed_unless_they_may_be_another_writers(db, tmp_path):
+    publish(db)
+    mirror = tmp_path / "mirror"
+    [own] = (path.name for path in mirror.glob("_manifests/*"))
+    staying = {"_manifests/busy.json#1", "notes#1"}
+    for name in (f"_manifests/{own}#1", "_manifests/dead.json#2", "labels/day=1970-01-01/a.parquet#1", *staying):
+        (mirror / name).write_text("half")
+    os.utime(mirror / "_manifests/dead.json#2", (0, 0))
+
+    publish(db)
+
+    assert {str(path.relative_to(mirror)) for path in mirror.rglob("*#*")} == staying
 
 
 def test_on_s3_it_writes_what_changed_erasures_included(shell, net, labeler, bucket, tmp_path):

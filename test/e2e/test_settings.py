@@ -190,8 +190,13 @@ def test_the_example_file_lists_every_setting_with_its_default(shell, net, doten
 def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
     assert db.column("SELECT variable FROM skywatch_settings() WHERE option ISNULL ORDER BY 1") == [
         "AWS_ACCESS_KEY_ID",
+        "AWS_CONTAINER_AUTHORIZATION_TOKEN",
+        "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+        "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+        "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
         "AWS_SECRET_ACCESS_KEY",
         "AWS_SESSION_TOKEN",
+        "AWS_WEB_IDENTITY_TOKEN_FILE",
         "BSKY_PASSWORD",
         "DB_PATH",
         "SKYWATCH_OZONE_ADMIN_PASSWORD",

@@ -124,6 +124,23 @@ def test_a_takedown_removes_the_object(shell, net, labeler, store):
     assert list(store.objects()) == [other_cid]
 
 
+@pytest.mark.parametrize("make_post", [lambda net: picture_post(net, png(1)), lambda net: video_post(net, VIDEO)])
+def test_what_killed_writes_left_goes_when_the_blob_is_stored_or_removed(db, net, labeler, kept, tmp_path, make_post):
+    (post, cid), folder = make_post(net), tmp_path / "data/blobs"
+    folder.mkdir(parents=True)
+    for name in (f"{cid}#1", f"{cid}#3", "other#1"):
+        (folder / name).write_bytes(b"half")
+    db.sql("SET skywatch_hydrate_blobs = true")
+
+    hydrate(db, post)
+
+    assert kept() == {cid, "other#1"}
+    (folder / f"{cid}#2").write_bytes(b"half")
+    labeler.label(post, "!takedown")
+    db.capture(labeler)
+    assert kept() == {"other#1"}
+
+
 def test_a_removal_that_fails_is_reported_and_done_by_the_next_call(shell, net, labeler, bucket):
     post, cid = picture_post(net, png(1))
     db = shell(**bucket.settings)

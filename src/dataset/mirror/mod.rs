@@ -2,6 +2,7 @@
 //!
 //! A manifest beside the files holds a digest of each one's rows, so a pass rewrites only what differs.
 
+mod leftovers;
 mod parts;
 
 use super::Destination;
@@ -79,10 +80,13 @@ impl Mirror {
                 let _ = fs::remove_dir_all(entry.path());
             }
         }
+        if let Some(folder) = &self.folder {
+            leftovers::remove(folder);
+        }
     }
 
     fn manifest_name(&self) -> String {
-        format!("_manifests/{}.json", self.writer)
+        format!("{}/{}.json", leftovers::MANIFESTS, self.writer)
     }
 
     async fn save(&self) -> Result<()> {

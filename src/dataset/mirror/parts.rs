@@ -40,6 +40,10 @@ const TABLES: [Table; 12] = [
     Table { name: "label_definitions", time: None, left_out: "", version: None },
 ];
 
+pub fn table_names() -> impl Iterator<Item = &'static str> {
+    TABLES.iter().map(|table| table.name)
+}
+
 /// By file, the digest of its rows. An empty one stands for a file in an unknown state.
 pub type Manifest = BTreeMap<String, String>;
 
