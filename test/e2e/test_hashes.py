@@ -17,7 +17,7 @@ from support.simnet import images
 # Pillow clips 16-bit grey to white, which is not worth matching.
 UNMATCHED = "grey16_0.png"
 SCALARS = "skywatch_phash(content) AS phash, skywatch_pdq(content) AS pdq, skywatch_ahash(content) AS ahash"
-FORMATS = ("JPEG", "PNG", "WEBP", "GIF")
+FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "AVIF", "BMP")
 
 
 def encoded(kind, **options):
@@ -134,6 +134,11 @@ def spoiled():
     # A lossless WebP holds its width and height, less one, in 14 bits each.
     webp = encoded("WEBP", lossless=True)
     cases["WebP bomb"] = (webp[:21] + struct.pack("<I", 15999 | 15999 << 14) + webp[25:], "16000x16000 is over")
+    avif, bmp = encoded("AVIF"), encoded("BMP")
+    size_at = avif.index(b"ispe") + 8
+    cases["AVIF bomb"] = (avif[:size_at] + struct.pack(">II", 60000, 60000) + avif[size_at + 8 :], huge)
+    cases["BMP bomb"] = (bmp[:18] + struct.pack("<II", 60000, 60000) + bmp[26:], huge)
+    cases["HEIC"] = (avif.replace(b"av01", b"hvc1"), "not an AVIF")
     return cases
 
 
@@ -173,7 +178,7 @@ def test_randomly_damaged_images_neither_crash_nor_print(db, tmp_path):
 
     found = scalars_of(db, folder)
 
-    assert len(found) == 400
+    assert len(found) == 100 * len(FORMATS)
     assert {tuple(value is None for value in row.values()) for row in found.values()} == {(True,) * 3, (False,) * 3}
 
 

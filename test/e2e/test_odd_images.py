@@ -42,7 +42,7 @@ def test_damage_beside_whole_pixels_gets_the_sound_files_hashes(db, tmp_path):
     assert found == {name: reference(sound) for name, (_, sound) in pairs.items()}
 
 
-@pytest.mark.parametrize("name", ["wrong CRC of the pixels.png", "a stray zero.gif", "top down.bmp"])
+@pytest.mark.parametrize("name", ["wrong CRC of the pixels.png", "a stray zero.gif", "grid.avif", "top down.bmp"])
 def test_a_capture_hashes_them_too(db, net, name):
     content = odd_files(1)[name]
     expected = describe(content)

@@ -268,6 +268,69 @@ def webps(seed):
         yield f"{kind} blended on a larger canvas", webp_file(animation | alpha, chunks, (200, 160))
 
 
+def box(name, *parts):
+    body = b"".join(parts)
+    return struct.pack(">I", len(body) + 8) + name + body
+
+
+def avif_grid(tiles, size):
+    """Pillow cannot write one. Items 1 to 4 are the tiles, two by two, and item 5 is their grid."""
+
+    def box_in(file, name):
+        at = file.index(name) - 4
+        return file[at : at + int.from_bytes(file[at : at + 4], "big")]
+
+    def start(offset):
+        ends = np.cumsum([offset, *map(len, items)])
+        places = (struct.pack(">3H2I", n + 1, 0, 1, ends[n], len(item)) for n, item in enumerate(items))
+        kinds = (box(b"infe", struct.pack(">B3xHH", 2, n + 1, 0), kind, b"\0") for n, kind in enumerate(types))
+        properties = [box_in(tiles[0], name) for name in (b"ispe", b"av1C", b"pixi", b"colr")]
+        links = b"".join(struct.pack(">H", n) + b"\x04\x01\x82\x03\x04" for n in range(1, 5))
+        return box_in(tiles[0], b"ftyp") + box(
+            b"meta",
+            bytes(4),
+            box_in(tiles[0], b"hdlr"),
+            box(b"pitm", struct.pack(">IH", 0, 5)),
+            box(b"iloc", struct.pack(">IBBH", 0, 0x44, 0, 5), *places),
+            box(b"iinf", struct.pack(">IH", 0, 5), *kinds),
+            box(b"iref", bytes(4), box(b"dimg", struct.pack(">6H", 5, 4, 1, 2, 3, 4))),
+            box(
+                b"iprp",
+                box(b"ipco", *properties, box(b"ispe", struct.pack(">3I", 0, *size))),
+                box(b"ipma", struct.pack(">2I", 0, 5), links, b"\0\x05\x03\x05\x03\x04"),
+            ),
+        )
+
+    items = [box_in(tile, b"mdat")[8:] for tile in tiles] + [struct.pack(">4B2H", 0, 0, 1, 1, *size)]
+    types = [b"av01"] * 4 + [b"grid"]
+    return start(len(start(0)) + 8) + box(b"mdat", *items)
+
+
+def avifs(seed):
+    def avif(image, **options):
+        return encode(image, "AVIF", speed=9, **options)
+
+    for extent in ("full", "limited"):
+        for sampling in ("4:2:0", "4:2:2", "4:4:4", "4:0:0"):
+            yield f"{sampling} {extent}", avif(picture(seed), subsampling=sampling, range=extent)
+        whole = avif(picture(seed, size=(128, 96)), range=extent)
+        for matrix in (1, 2, 9):
+            yield f"matrix {matrix} {extent}", patch(whole, whole.index(b"nclx") + 9, bytes([matrix]))
+    whole = avif(picture(seed), subsampling="4:4:4")
+    yield "RGB", patch(whole, whole.index(b"nclx") + 9, b"\0")
+    yield "no word on colour", whole.replace(b"colr", b"free", 1)
+    yield "the brand of HEIF", patch(whole, 8, b"mif1")
+    yield "trailing data", whole + JUNK
+    yield "alpha", avif(picture(seed, "RGBA"))
+    yield "tiles", avif(picture(seed, size=(300, 200)), tile_rows=1, tile_cols=1)
+    yield "film grain", avif(picture(seed), advanced={"film-grain-test": "1"})
+    yield "grid", avif_grid([avif(picture(seed + n, size=(80, 64))) for n in range(4)], (150, 120))
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    yield "rotated", avif(picture(seed), exif=exif)
+    yield "animated", animate(picture(seed), "AVIF", speed=9)
+
+
 def bmps(seed):
     for mode in ("1", "L", "P", "RGB", "RGBA"):
         yield f"mode {mode}", encode(picture(seed, mode), "BMP")
@@ -279,7 +342,7 @@ def bmps(seed):
 
 def odd_files(seed):
     """Pillow opens all of these."""
-    kinds = {"png": pngs, "gif": gifs, "jpg": jpegs, "webp": webps, "bmp": bmps}
+    kinds = {"png": pngs, "gif": gifs, "jpg": jpegs, "webp": webps, "avif": avifs, "bmp": bmps}
     return {f"{name}.{kind}": content for kind, files in kinds.items() for name, content in files(seed)}
 
 

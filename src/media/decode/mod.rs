@@ -2,6 +2,7 @@
 //!
 //! Viewers overlook damage that leaves the pixels alone, so each decoder is shown little but the pixels.
 
+mod avif;
 mod bmp;
 mod canvas;
 mod gif;
@@ -13,7 +14,7 @@ use crate::failure::panic_message;
 use anyhow::{Context, Result, anyhow, ensure};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-pub const NOT_AN_IMAGE: &str = "not a JPEG, PNG, WebP, GIF or BMP image";
+pub const NOT_AN_IMAGE: &str = "not a JPEG, PNG, WebP, GIF, AVIF or BMP image";
 const CUT_SHORT: &str = "the file is cut short";
 const MAX_PIXELS: usize = 64_000_000;
 const MAX_SIDE: usize = 65_535;
@@ -34,6 +35,7 @@ enum Format {
     Png,
     WebP,
     Gif,
+    Avif,
     Bmp,
 }
 
@@ -43,6 +45,7 @@ fn format_of(bytes: &[u8]) -> Option<Format> {
         _ if bytes.starts_with(png::SIGNATURE) => Format::Png,
         [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => Format::WebP,
         [b'G', b'I', b'F', b'8', b'7' | b'9', b'a', ..] => Format::Gif,
+        _ if matches!(bytes.get(4..12), Some(b"ftypavif" | b"ftypavis" | b"ftypmif1" | b"ftypmsf1")) => Format::Avif,
         // Two letters are weak evidence, so the offset of the pixels must be small too.
         [b'B', b'M', _, _, _, _, _, _, _, _, _, 0..=31, ..] => Format::Bmp,
         _ => return None,
@@ -61,6 +64,7 @@ pub fn decode<S: PixelSink>(bytes: &[u8]) -> Result<S> {
         Format::Png => png::decode(bytes),
         Format::WebP => webp::decode(bytes),
         Format::Gif => gif::decode(bytes),
+        Format::Avif => avif::decode(bytes),
         Format::Bmp => bmp::decode(bytes),
     };
     // The JPEG decoder reports errors by panicking.
