@@ -98,6 +98,8 @@ pub struct S3Settings {
     pub secret_access_key: Option<Secret>,
     pub session_token: Option<Secret>,
     pub aws: AwsSettings,
+    pub proxy: Option<Secret>,
+    pub no_proxy: String,
 }
 
 impl Settings {
@@ -187,6 +189,8 @@ impl MediaSettings {
                 secret_access_key: sources.optional(&table::AWS_SECRET_ACCESS_KEY, values::secret)?,
                 session_token: sources.optional(&table::AWS_SESSION_TOKEN, values::secret)?,
                 aws: AwsSettings::read(sources)?,
+                proxy: sources.optional(&table::HTTPS_PROXY, values::proxy_url)?,
+                no_proxy: sources.text(&table::NO_PROXY).0.to_owned(),
             },
         })
     }

@@ -1,6 +1,6 @@
 //! A local folder or a place on S3, for kept blobs, exports and mirrors. An object appears whole or not at all.
 
-use super::credentials::Credentials;
+use super::credentials::{Credentials, client_options};
 use super::staging;
 use crate::atproto::cid::Cid;
 use crate::cleanup;
@@ -11,9 +11,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::{Path, PathPart};
-use object_store::{
-    ClientOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutPayloadMut, RetryConfig,
-};
+use object_store::{MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutPayloadMut, RetryConfig};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::AsyncReadExt;
@@ -77,9 +75,8 @@ impl Storage {
         if bucket.is_empty() || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)) {
             bail!("S3_BUCKET may hold only letters, digits, dots, hyphens and underscores");
         }
-        // S3 and STS share these. Unless they name a proxy, the client takes the environment's.
-        let options = ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(120));
-        let credentials = Arc::new(Credentials::find(settings, options.clone())?);
+        let credentials = Arc::new(Credentials::find(settings)?);
+        let options = client_options(settings, credentials.endpoint.as_ref()).with_timeout(Duration::from_secs(120));
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(bucket)
             .with_region(&credentials.region)

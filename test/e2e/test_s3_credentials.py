@@ -329,6 +329,15 @@ def test_s3_and_sts_go_through_the_proxy_unless_exempt(keyless, aws, roles, serv
         assert set(aws.tunnels) == {address}
 
 
+def test_a_proxy_in_dotenv_carries_https_alone_and_its_password_is_not_shown(keyless, aws, roles, tmp_path):
+    (tmp_path / ".env").write_text(f"HTTPS_PROXY={aws.url.replace('//', '//me:hidden@')}\n")
+    secure = aws.url.replace("http", "https")
+
+    refusal(keyless(AWS_ENDPOINT_URL=secure, **roles["work"]))
+
+    assert (aws.issued, set(aws.tunnels)) == (1, {secure.removeprefix("https://")})
+
+
 def test_a_metadata_service_is_never_asked_through_a_proxy(keyless, aws, net):
     db = keyless(HTTP_PROXY=aws.url, AWS_ENDPOINT_URL=net.pds, **USE_ROLE)
 

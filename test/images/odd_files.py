@@ -318,6 +318,7 @@ def avifs(seed):
             yield f"matrix {matrix} {extent}", patch(whole, whole.index(b"nclx") + 9, bytes([matrix]))
     whole = avif(picture(seed), subsampling="4:4:4")
     yield "RGB", patch(whole, whole.index(b"nclx") + 9, b"\0")
+    yield "a range that the stream denies", patch(whole, whole.index(b"nclx") + 10, b"\0")
     yield "no word on colour", whole.replace(b"colr", b"free", 1)
     yield "the brand of HEIF", patch(whole, 8, b"mif1")
     yield "trailing data", whole + JUNK

@@ -3,8 +3,11 @@
 mod keys;
 mod metadata;
 mod profiles;
+mod route;
 mod source;
 mod sts;
+
+pub use route::client_options;
 
 use crate::atproto::datetime::Time;
 use crate::config::S3Settings;
@@ -12,8 +15,8 @@ use crate::locks::{cached, lock};
 use anyhow::Result;
 use hashlink::LruCache;
 use keys::Keys;
+use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
-use object_store::{ClientOptions, CredentialProvider};
 use source::Source;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
@@ -44,12 +47,12 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Finds where the keys come from, but asks no server yet. `options` are those of the requests to STS.
-    pub fn find(settings: &S3Settings, options: ClientOptions) -> Result<Self> {
+    /// Finds where the keys come from, but asks no server yet.
+    pub fn find(settings: &S3Settings) -> Result<Self> {
         let found = source::find(settings)?;
         let sts_endpoint = settings.aws.sts_endpoint.as_ref().or(found.endpoint.as_ref());
         Ok(Self {
-            sts: Sts::new(sts_endpoint, &found.region, options)?,
+            sts: Sts::new(sts_endpoint, &found.region, client_options(settings, sts_endpoint))?,
             region: found.region,
             endpoint: found.endpoint,
             settings: settings.clone(),

@@ -6,7 +6,7 @@ mod planes;
 use super::canvas::draw;
 use super::{MAX_PIXELS, PixelSink, check_size};
 use anyhow::{Context, Result, bail, ensure};
-use gamut_isobmff::{ColourInformation, ImageGrid, IsoBmffImage, Item, PropertyKind};
+use gamut_isobmff::{ColourInformation, ImageGrid, IsoBmffImage, Item, NclxColr, PropertyKind};
 use planes::Planes;
 use std::collections::HashSet;
 
@@ -36,17 +36,16 @@ fn stream_of(item: &Item) -> Result<&[u8]> {
     if &item.item_type == b"av01" { Ok(&item.payload) } else { bail!("it is a HEIF file, but not an AVIF") }
 }
 
-/// The file's word on its colour matrix comes before the stream's.
-fn matrix_of(item: &Item) -> Option<u16> {
+fn colour_of(item: &Item) -> Option<NclxColr> {
     item.properties.iter().find_map(|property| match property.kind {
-        PropertyKind::Colour(ColourInformation::Nclx(colour)) => Some(colour.matrix_coefficients),
+        PropertyKind::Colour(ColourInformation::Nclx(colour)) => Some(colour),
         _ => None,
     })
 }
 
 fn read_whole(item: &Item) -> Result<Planes> {
     let picture = av1::decode(stream_of(item)?, MAX_PIXELS)?;
-    let mut planes = Planes::like(&picture, picture.width() as usize, picture.height() as usize, matrix_of(item))?;
+    let mut planes = Planes::like(&picture, picture.width() as usize, picture.height() as usize, colour_of(item))?;
     planes.paste(&picture, 0, 0)?;
     Ok(planes)
 }
@@ -66,7 +65,7 @@ fn join_tiles(file: &IsoBmffImage, primary: &Item) -> Result<Planes> {
         let picture = av1::decode(stream_of(tile)?, MAX_PIXELS / ids.len())?;
         let planes = match &mut planes {
             Some(planes) => planes,
-            None => planes.insert(Planes::like(&picture, width, height, matrix_of(primary).or(matrix_of(tile)))?),
+            None => planes.insert(Planes::like(&picture, width, height, colour_of(primary).or(colour_of(tile)))?),
         };
         planes.paste(&picture, index % columns, index / columns)?;
     }

@@ -2,6 +2,7 @@
 
 use super::super::{Pixel, check_size};
 use anyhow::{Result, bail, ensure};
+use gamut_isobmff::NclxColr;
 use re_rav1d::dav1d::pixel::YUVRange;
 use re_rav1d::dav1d::{Picture, PixelLayout, PlanarImageComponent};
 
@@ -50,10 +51,14 @@ fn weights_of(matrix: u16, is_full_range: bool) -> Result<Option<Weights>> {
 }
 
 impl Planes {
-    /// Blank planes for pictures of the kind of `picture`.
-    pub fn like(picture: &Picture, width: usize, height: usize, matrix: Option<u16>) -> Result<Self> {
+    /// Blank planes for pictures of the kind of `picture`. The file's word on `colour` comes before the stream's.
+    pub fn like(picture: &Picture, width: usize, height: usize, colour: Option<NclxColr>) -> Result<Self> {
         check_size(width, height)?;
-        let (layout, is_full_range) = (picture.pixel_layout(), picture.color_range() == YUVRange::Full);
+        let layout = picture.pixel_layout();
+        let (matrix, is_full_range) = match colour {
+            Some(colour) => (colour.matrix_coefficients, colour.full_range),
+            None => (picture.matrix_coefficients() as u16, picture.color_range() == YUVRange::Full),
+        };
         let steps: &[(usize, usize)] = match layout {
             PixelLayout::I400 => &[(1, 1)],
             PixelLayout::I420 => &[(1, 1), (2, 2), (2, 2)],
@@ -64,7 +69,7 @@ impl Planes {
             let (width, height) = (width.div_ceil(step.0), height.div_ceil(step.1));
             Plane { samples: vec![0; width * height], width, height, step }
         };
-        let weights = weights_of(matrix.unwrap_or_else(|| picture.matrix_coefficients() as u16), is_full_range)?;
+        let weights = weights_of(matrix, is_full_range)?;
         Ok(Self { width, height, layout, is_full_range, weights, planes: steps.iter().map(plane).collect() })
     }
 
