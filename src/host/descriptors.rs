@@ -17,8 +17,8 @@ pub fn limit() -> Option<u64> {
 
 /// Whether the error says that this machine is short of descriptors, memory or disk space.
 pub fn is_shortage(error: &io::Error) -> bool {
-    use io::ErrorKind::{OutOfMemory, QuotaExceeded, StorageFull};
-    matches!(error.kind(), OutOfMemory | QuotaExceeded | StorageFull)
+    use io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
+    matches!(error.kind(), FileTooLarge | OutOfMemory | QuotaExceeded | StorageFull)
         || (cfg!(unix) && matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS)))
 }
 

@@ -14,6 +14,7 @@ use crate::media::{MAX_IMAGE_BYTES, NOT_AN_IMAGE, hash_image, looks_like_image};
 use crate::net::{Download, Fault, Urgency};
 use crate::store::blob_queue::{BlobOutcome, Briefed};
 use crate::store::blobs::{self, BlobState, Facts};
+use crate::store::shortage::Wait;
 use hashlink::LruCache;
 use sha2::{Digest, Sha256};
 use std::sync::atomic::Ordering;
@@ -87,7 +88,13 @@ impl Blobs {
 impl Hydrator {
     pub(super) async fn fetch_blob(&self, briefed: Briefed, seat: &mut Seat) -> BlobOutcome {
         let mut facts = Facts::default();
-        let setback = Box::pin(self.obtain(&briefed, seat, &mut facts)).await.err();
+        let mut wait = Wait::default();
+        let setback = loop {
+            let setback = Box::pin(self.obtain(&briefed, seat, &mut facts)).await.err();
+            if !self.wait_out(&mut wait, setback.as_ref()).await {
+                break setback;
+            }
+        };
         let Briefed { mut task, is_withheld, .. } = briefed;
         self.move_on(&mut task.place, &task.cid, setback.as_ref());
         match setback {

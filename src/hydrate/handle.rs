@@ -49,6 +49,8 @@ impl Hydrator {
             Ok(verified.map(drop)?)
         };
         let outcome: Result<(), Setback> = check.await;
+        // The check goes back in line after the pause.
+        self.wait_out(&mut Default::default(), outcome.as_ref().err()).await;
         let has_failed = matches!(&outcome, Err(Setback::Fault(_)));
         self.move_on(&mut row.place, &row.subject, outcome.as_ref().err().filter(|_| !has_failed));
         if has_failed {

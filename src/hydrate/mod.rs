@@ -26,6 +26,7 @@ use crate::media::storage::Storage;
 use crate::net::{Fault, Urgency, origin_of, retry};
 use crate::store::blob_queue::{self, BlobPolicy};
 use crate::store::queue::{self, DIRECTORY, Place, Priority, Queue};
+use crate::store::shortage::Wait;
 use crate::store::{Turn, remembered, subjects};
 use anyhow::Result;
 use commit::{MOST_OUTCOMES_PER_COMMIT, Outcome};
@@ -194,7 +195,7 @@ impl Hydrator {
     fn move_on(&self, place: &mut Place, what: &str, setback: Option<&Setback>) {
         match setback {
             Some(Setback::Parked(host)) => return place.host = Some(host.clone().into()),
-            Some(Setback::Shortage(why)) => return self.note_shortage(why),
+            Some(Setback::Shortage(_)) => return,
             _ => {}
         }
         (place.host, place.attempts) = (None, place.attempts.saturating_add(1));
@@ -214,8 +215,16 @@ impl Hydrator {
         }
     }
 
-    fn note_shortage(&self, why: &str) {
-        *lock(&self.context.job.last_fetch_error) = Some(why.to_owned());
+    /// Pauses if the setback is a shortage, and says whether to try again.
+    async fn wait_out(&self, wait: &mut Wait, setback: Option<&Setback>) -> bool {
+        let Some(Setback::Shortage(why)) = setback else { return false };
+        let job = &self.context.job;
+        match Box::pin(job.retries.pause(wait, std::io::Error::other(why.clone()).into())).await {
+            Ok(()) => return true,
+            Err(error) if !job.stop.is_cancelled() => job.fail(&error),
+            Err(_) => {}
+        }
+        false
     }
 
     /// Finds the account's PDS, and takes a seat in that host's lane.

@@ -10,6 +10,7 @@ use crate::net::Fault;
 use crate::store::content::{Content, Origin, SubjectOutcome};
 use crate::store::deletions::ERASED;
 use crate::store::queue::{APPVIEW, Priority};
+use crate::store::shortage::Wait;
 use crate::store::subjects::{Briefed, SubjectRow};
 use crate::store::{key_of, remembered};
 
@@ -25,7 +26,13 @@ impl Hydrator {
             return Box::pin(self.check_handle_alone(row, seat)).await;
         }
         let started = Time::now();
-        let outcome = self.content_of(&row, remembered, seat).await;
+        let mut wait = Wait::default();
+        let outcome = loop {
+            let outcome = self.content_of(&row, remembered.as_ref(), seat).await;
+            if !self.wait_out(&mut wait, outcome.as_ref().err()).await {
+                break outcome;
+            }
+        };
         self.move_on(&mut row.place, &row.subject, outcome.as_ref().err());
         match &outcome {
             Ok(_) => (row.state, row.reason, row.attempted_at) = ("ok".into(), None, Some(started)),
@@ -44,17 +51,17 @@ impl Hydrator {
     async fn content_of(
         &self,
         row: &SubjectRow,
-        remembered: Option<Record>,
+        remembered: Option<&Record>,
         seat: &mut Seat,
     ) -> Result<Content, Setback> {
         let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
         // The AppView may lag behind, and whoever asks again for a stored post wants to know how it stands now.
         let is_refresh = row.place.priority == Priority::Requested && row.stored_cid_key.is_some();
         if let Some(record) = remembered.filter(|_| !is_refresh) {
-            match (&subject, remembered::content(&row.subject, &record)) {
+            match (&subject, remembered::content(&row.subject, record)) {
                 // A first try stores it at once, with no handle, unless that would replace a row that has one.
                 (Subject::Account(Actor::Did(did)), _) if row.place.attempts > 0 || row.stored_cid_key.is_some() => {
-                    return Ok(Box::pin(self.with_handle(did, Some(&record), seat)).await?.from(Origin::Remembered));
+                    return Ok(Box::pin(self.with_handle(did, Some(record), seat)).await?.from(Origin::Remembered));
                 }
                 (_, Some(content)) => return Ok(content),
                 _ => {}

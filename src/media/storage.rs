@@ -5,6 +5,7 @@ use super::staging;
 use crate::atproto::cid::Cid;
 use crate::cleanup;
 use crate::config::{MediaSettings, S3Settings};
+use crate::host::descriptors::is_shortage;
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -102,7 +103,11 @@ impl Storage {
             Backend::Local(_) => error.to_string(),
             Backend::S3(credentials) => credentials.hide_in(error.to_string()),
         };
-        anyhow!("{}", text.split("<AWSAccessKeyId>").next().unwrap_or_default().chars().take(500).collect::<String>())
+        let text: String = text.split("<AWSAccessKeyId>").next().unwrap_or_default().chars().take(500).collect();
+        // The cause of a shortage is kept, so that it is waited out.
+        let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+        let shortage = causes.find_map(|cause| cause.downcast_ref().filter(|cause| is_shortage(cause))?.raw_os_error());
+        shortage.map_or_else(|| anyhow!("{text}"), |code| std::io::Error::from_raw_os_error(code).into())
     }
 
     pub fn path_of(&self, cid: &Cid) -> String {

@@ -5,7 +5,7 @@
 use super::append::Append;
 use super::deletions::{self, Reason};
 use super::evidence;
-use super::sql::{column, has_rows, texts, timestamp};
+use super::sql::{column, has_rows, texts, timestamp, value};
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::PROFILE;
 use anyhow::Result;
@@ -15,8 +15,12 @@ use std::time::Duration;
 /// An AppView that lags may serve a deleted post for a while. What is remembered keeps its note for as long as that.
 const KEPT_FOR: Duration = Duration::from_secs(3600);
 
-/// `subjects` are posts, profile records and accounts.
+/// `subjects` are posts, profile records and accounts. A database with no content, and none on its way, needs no notes.
 pub fn note(db: &Connection, subjects: &[String]) -> Result<()> {
+    let content = ["posts", "profiles", "hydration", "remembered"].map(|table| format!("EXISTS (FROM {table})"));
+    if subjects.is_empty() || !value::<bool>(db, &format!("SELECT {}", content.join(" OR ")), [])? {
+        return Ok(());
+    }
     let now = Time::now();
     Append::new(subjects).column("subject", String::as_str).column("noticed_at", |_| now).to(db, "sample_removals")
 }

@@ -24,12 +24,14 @@ pub enum Shortage {
 }
 
 /// DuckDB's errors come as text.
-const PHRASES: [(&str, Shortage); 9] = [
+const PHRASES: [(&str, Shortage); 11] = [
     ("Out of Memory Error", Shortage::Memory),
     ("could not allocate block", Shortage::Memory),
     ("failed to allocate data", Shortage::Memory),
     ("failed to pin block", Shortage::Memory),
     ("failed to offload data block", Shortage::Memory),
+    ("Cannot allocate memory", Shortage::Memory),
+    ("No buffer space available", Shortage::Memory),
     ("No space left on device", Shortage::Disk),
     ("quota exceeded", Shortage::Disk),
     ("File too large", Shortage::Disk),
@@ -63,6 +65,13 @@ impl Shortage {
             Self::Descriptors => "file descriptors are short",
         }
     }
+}
+
+/// How long one piece of work has waited, and what the job's status says meanwhile.
+#[derive(Default)]
+pub struct Wait {
+    since: Option<Instant>,
+    message: Option<Arc<String>>,
 }
 
 /// One job's retries.
@@ -106,24 +115,29 @@ impl Retries {
 
     /// Repeats `attempt` while it fails of a shortage, until the time is up or the job is stopped.
     pub async fn run<T, F: Future<Output = Result<T>>>(&self, mut attempt: impl FnMut() -> F) -> Result<T> {
-        let (mut since, mut pause, mut _shown) = (None, FIRST_PAUSE, None);
+        let mut wait = Wait::default();
         loop {
-            let error = match attempt().await {
+            match attempt().await {
                 Ok(value) => return Ok(value),
-                Err(error) => error,
-            };
-            let Some(shortage) = Shortage::of(&error) else { return Err(error) };
-            let waited = since.get_or_insert_with(Instant::now).elapsed();
-            if self.stop.is_cancelled() || (!self.has_started.load(SeqCst) && waited >= TIMEOUT_AT_START) {
-                return Err(error);
+                Err(error) => self.pause(&mut wait, error).await?,
             }
-            let Some(left) = self.timeout.checked_sub(waited) else {
-                return Err(error.context(format!("gave up after {:?} (SKYWATCH_SHORTAGE_TIMEOUT)", self.timeout)));
-            };
-            _shown = Some(self.show(shortage, &error, left));
-            self.stop.run_until_cancelled(tokio::time::sleep(pause.min(left))).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
         }
+    }
+
+    /// Pauses before the next attempt, or gives the error back if there is to be none.
+    pub async fn pause(&self, wait: &mut Wait, error: anyhow::Error) -> Result<()> {
+        let Some(shortage) = Shortage::of(&error) else { return Err(error) };
+        let waited = wait.since.get_or_insert_with(Instant::now).elapsed();
+        if self.stop.is_cancelled() || (!self.has_started.load(SeqCst) && waited >= TIMEOUT_AT_START) {
+            return Err(error);
+        }
+        let Some(left) = self.timeout.checked_sub(waited) else {
+            return Err(error.context(format!("gave up after {:?} (SKYWATCH_SHORTAGE_TIMEOUT)", self.timeout)));
+        };
+        wait.message = Some(self.show(shortage, &error, left));
+        let pause = waited.clamp(FIRST_PAUSE, LONGEST_PAUSE).min(left);
+        self.stop.run_until_cancelled(tokio::time::sleep(pause)).await;
+        Ok(())
     }
 
     /// The message is shown until it is dropped.

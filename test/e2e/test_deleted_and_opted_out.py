@@ -70,6 +70,7 @@ def test_a_post_that_is_made_anew_is_exported_again(db, net, labeler, firehose, 
 
 
 def test_deletions_of_what_was_never_stored_are_dropped_after_an_hour(db, net, firehose, author):
+    db.sql(f"CALL skywatch_hydrate('{net.post(author)['uri']}')")
     net.delete(net.post(author))
     watch(db, firehose, START)
     assert db.value("UPDATE sample_removals SET noticed_at = noticed_at - INTERVAL 61 MINUTES RETURNING 1") == 1

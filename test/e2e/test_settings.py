@@ -199,6 +199,7 @@ def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
         "AWS_WEB_IDENTITY_TOKEN_FILE",
         "BSKY_PASSWORD",
         "DB_PATH",
+        "HTTPS_PROXY",
         "SKYWATCH_OZONE_ADMIN_PASSWORD",
         "SKYWATCH_SLACK_WEBHOOK",
     ]

@@ -108,6 +108,19 @@ def test_jobs_outlast_queries_that_keep_running_out_of_memory(db, net, author, l
     assert (db.count("labels"), hits(db, "last"), errors(db)) == (100 * ROUNDS, uris(post), {})
 
 
+def test_a_blob_that_finds_no_room_waits_and_loses_no_attempt(shell, net, labeler, author):
+    db = shell(preexec_fn=survive_the_file_size_limit, HYDRATE_BLOBS="true")
+    db.start(labeler)
+    video = net.blob(author, bytes(20 << 20), "video/mp4")
+
+    with limited(db, resource.RLIMIT_FSIZE, 16 << 20):
+        labeler.label(net.post(author, embed={"$type": "app.bsky.embed.video", "video": video})["uri"])
+        assert "disk space is short" in await_waiting(db)["message"]
+        assert db.rows("SELECT attempts, retry_at FROM blob_queue") == [(0, None)]
+
+    eventually(lambda: db.column("SELECT state FROM blobs") == ["stored"])
+
+
 def test_a_sync_waits_too(shell, ozone):
     db = shell(preexec_fn=survive_the_file_size_limit, **ozone.admin_settings())
     db.sql("CALL skywatch_ozone_sync()")
