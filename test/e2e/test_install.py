@@ -58,6 +58,8 @@ def test_once_installed_it_loads_by_name(client, tmp_path):
 def test_it_installs_from_the_repository(client, repository, place):
     # DuckDB may not fetch any other extension on the way.
     offline = "SET autoinstall_known_extensions = false"
+    # A slow install would draw a progress bar into the output.
+    offline += "; SET enable_progress_bar = false"
     assert client(f"{offline}; INSTALL skywatch FROM '{repository[place]}'; LOAD skywatch; {QUERY}") == "4\n"
 
 
