@@ -19,7 +19,7 @@ RUN useradd --uid 1000 --create-home skywatch \
     && ln -s /opt/skywatch/skywatch.sh /usr/local/bin/skywatch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
 COPY --from=build /cli/duckdb_cli/duckdb /opt/skywatch/
-COPY --from=build /source/build/release/skywatch.duckdb_extension /source/scripts/entry/*.sh /opt/skywatch/
+COPY --from=build /source/build/release/skywatch.duckdb_extension /source/scripts/entry/* /opt/skywatch/
 
 USER 1000:1000
 # The default DB_PATH and BLOB_STORAGE_PATH are under ./data.

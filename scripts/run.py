@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from support import demo
+from support import demo, startup
 from support.paths import EXTENSION, duckdb_cli
 from support.quoting import quote
 from support.simnet import Network
@@ -18,11 +18,10 @@ TRY_NEXT = "Try:  FROM skywatch_status();   SELECT text, labels FROM labeled_pos
 
 def shell(version: str, database: Path, statements: list[str], stay_open: bool) -> list[str]:
     database.parent.mkdir(parents=True, exist_ok=True)
-    # Creating the tables in a statement of its own lets checkpoints happen while a later one waits.
-    setup = [".bail on", f"LOAD {quote(EXTENSION)}", ".mode trash", "CALL skywatch_init()", ".mode duckbox"]
+    setup = [".bail on", f"LOAD {quote(EXTENSION)}", ".mode trash", *startup.statements(database), ".mode duckbox"]
     steps = [*setup, *statements, *([".bail off", f".print {quote(TRY_NEXT)}"] if stay_open else [])]
     flag = "-cmd" if stay_open else "-c"
-    return [str(duckdb_cli(version)), "-unsigned", *(word for step in steps for word in (flag, step)), str(database)]
+    return [str(duckdb_cli(version)), "-unsigned", *(word for step in steps for word in (flag, step))]
 
 
 def read_settings(version: str) -> dict[str, str | None]:

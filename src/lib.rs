@@ -2,18 +2,19 @@
 //!
 //! The modules that parse strangers' input are public for the sake of tests and fuzzing.
 
+mod actions;
 pub mod atproto;
 mod capture;
 mod cleanup;
 mod config;
 mod cpu;
 mod dataset;
+mod engine;
 mod failure;
 mod firehose;
 mod functions;
 mod host;
 mod hydrate;
-mod job;
 mod locks;
 mod log;
 pub mod media;
@@ -23,6 +24,7 @@ mod ozone;
 mod repo;
 mod rules;
 mod store;
+mod words;
 
 pub use config::dotenv;
 pub use net::truncate;

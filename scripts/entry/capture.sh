@@ -57,8 +57,9 @@ claim_run_folder() {
 }
 
 start_jobs() {
-  # Creating the tables in a statement of its own lets checkpoints happen while a later one waits.
-  local statements=("$load" 'CALL skywatch_init()' 'CALL skywatch_capture()')
+  local statements=("$load") path="'${1//\'/\'\'}'"
+  mapfile -t -O 1 statements < <(sed -n 's/^\([A-Z].*\);$/\1/p' "$here/startup.sql")
+  statements=("${statements[@]//\{database\}/"$path"}" 'CALL skywatch_capture()')
   own_jobs="'capture'"
   if [ -n "${settings[SKYWATCH_PUBLISH_PATH]:-}" ]; then
     statements+=('CALL skywatch_publish()')
@@ -122,8 +123,8 @@ capture() {
     prepare_folder BLOB_STORAGE_PATH "$(absolute_path "${settings[BLOB_STORAGE_PATH]}")"
   claim_run_folder
 
-  open_session "$database"
-  if start_jobs && supervise || is_stopping; then
+  open_session
+  if start_jobs "$database" && supervise || is_stopping; then
     stop_jobs
     recover_log "$database"
     exit 0

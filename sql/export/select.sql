@@ -15,7 +15,7 @@ CREATE TEMP TABLE export_terms AS
 SELECT row_number() OVER ()::INTEGER AS term, src, val,
     (val IN (FROM export_chosen_labels) OR NOT EXISTS (FROM export_chosen_labels))
         AND (src IN (FROM export_chosen_labelers) OR NOT EXISTS (FROM export_chosen_labelers)) AS is_chosen
-FROM (SELECT DISTINCT src, val FROM labels WHERE sig_status <> 'invalid');
+FROM (SELECT DISTINCT src, val FROM accepted_labels);
 
 -- Where each term stands on each stored subject and on each author, by the rules of active_labels and labeled_posts.
 -- Those views cannot be narrowed to some labelers, and build their lists for all rows at once.
@@ -26,8 +26,7 @@ WITH history AS (
         starts_with(uri, 'at://') AS spelling, -- a negation applies only to the same spelling of an account
         NOT neg AND (exp IS NULL OR exp > make_timestamp(epoch_us(now()))) AS in_force,
         if(cid IS NULL OR NOT (on_profile OR contains(uri, '/app.bsky.feed.post/')), NULL, hash(cid)) AS cid_key
-    FROM labels JOIN export_terms USING (src, val)
-    WHERE sig_status <> 'invalid'
+    FROM accepted_labels JOIN export_terms USING (src, val)
 )
 SELECT key, term, is_chosen, on_profile, in_force, neg AS negated,
     first_value(if(neg, NULL, [cid_key]) IGNORE NULLS) OVER whole [1] AS cid_key,

@@ -64,8 +64,8 @@ WITH unstored AS (
     SELECT DISTINCT export_key(uri) AS key,
         NOT contains(uri, '/app.bsky.feed.post/') AS is_profile,
         is_profile AND NOT (export_is_profile(uri) OR regexp_matches(uri, '^(at://)?did:[^/]+$')) AS is_other
-    FROM labels JOIN export_terms USING (src, val)
-    WHERE is_chosen AND sig_status <> 'invalid' AND export_key(uri) NOT IN (SELECT key FROM export_subjects)
+    FROM accepted_labels JOIN export_terms USING (src, val)
+    WHERE is_chosen AND export_key(uri) NOT IN (SELECT key FROM export_subjects)
 ), reasons AS (
     SELECT left_out::VARCHAR AS reason, is_profile FROM export_subjects WHERE left_out IS NOT NULL
     UNION ALL

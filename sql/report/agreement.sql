@@ -36,7 +36,7 @@ WITH shared AS NOT MATERIALIZED (
     WHERE in_force
     GROUP BY labeler
 )
-SELECT place, other_place, name, labeled,
+SELECT place, other_place, place < other_place AS is_first_of_two, name, labeled,
     coalesce(sum(subjects), 0)::BIGINT AS in_common,
     coalesce(sum(subjects) FILTER (agreeing & pair <> 0), 0)::BIGINT AS same_value
 FROM pairs

@@ -21,8 +21,7 @@ FROM (
             CASE WHEN neg THEN 1 WHEN exp <= make_timestamp(epoch_us(now())) THEN 2 ELSE 0 END,
             create_sort_key(cts, 'ASC NULLS FIRST', seq, 'ASC NULLS FIRST', id, 'ASC NULLS FIRST')
         ) AS outcome
-    FROM labels JOIN report_labelers USING (src)
-    WHERE sig_status <> 'invalid'
+    FROM accepted_labels JOIN report_labelers USING (src)
     GROUP BY subject, labeler, val
 ), report_period
 WHERE applied_at IS NOT NULL AND coalesce(applied_at >= since, true) AND coalesce(applied_at < until, true);

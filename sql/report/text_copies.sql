@@ -20,8 +20,8 @@ WITH largest AS (
     UNION ALL
     FROM ozone_deleted_subjects
     UNION ALL
-    SELECT regexp_extract(uri, '^(?:at://)?([^/]+)', 1) FROM labels
-    WHERE val = '!no-unauthenticated' AND NOT neg AND sig_status <> 'invalid'
+    SELECT regexp_extract(uri, '^(?:at://)?([^/]+)', 1) FROM accepted_labels
+    WHERE val = '!no-unauthenticated' AND NOT neg
     UNION ALL
     SELECT did FROM accounts WHERE hides_from_logged_out OR status IN ('deleted', 'deactivated')
     UNION ALL

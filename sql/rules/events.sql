@@ -1,11 +1,8 @@
--- The columns that a condition sees, from the rows that the extension has staged.
-CREATE OR REPLACE TEMP TABLE skywatch_events AS
-SELECT event_number, event_kind, event_time, seq, did, subject,
-    if(subject LIKE 'at://%', subject, NULL) AS uri,
-    cid, op,
-    nullif(split_part(subject, '/', 4), '') AS collection,
-    nullif(split_part(subject, '/', 5), '') AS rkey,
-    record::JSON AS record,
+-- The columns that a condition sees, from the rows that the extension has staged. Most events are likes, follows and
+-- deletes, which have no details and concern few rules. So they are not copied, and only the view has them.
+CREATE OR REPLACE TEMP TABLE skywatch_detailed_events AS
+SELECT event_number, event_kind, event_time, seq, did, subject, if(subject LIKE 'at://%', subject, NULL) AS uri,
+    cid, op, collection, rkey, record,
     d.text, d.display_name, d.description,
     make_timestamp(d.created_at) AS created_at,
     coalesce(d.is_reply, false) AS is_reply,
@@ -29,4 +26,14 @@ FROM (
         "type": "VARCHAR", "created_by": "VARCHAR", "event": "JSON"
     }') AS d
     FROM skywatch_staged
+    WHERE NOT is_bare
 );
+
+CREATE OR REPLACE TEMP VIEW skywatch_events AS
+FROM skywatch_detailed_events
+UNION ALL BY NAME
+SELECT event_number, event_kind, event_time, seq, did, subject, if(subject LIKE 'at://%', subject, NULL) AS uri,
+    cid, op, collection, rkey, record, false AS is_reply,
+    [] AS langs, [] AS links, [] AS mentions, [] AS tags, [] AS facets, [] AS images, [] AS alt_texts
+FROM skywatch_staged
+WHERE is_bare;

@@ -1,7 +1,7 @@
--- Stored rows as the events that they once were. `place` rises with each row that a job stores.
+-- Stored rows as the events that they once were. `table_position` rises with each row that a job stores.
 -- For a record, `json` is the record; for the rest, the event's own columns. Where there is a `fetched_at`,
 -- `event_time` is only what the author claims.
-SELECT 'post' AS kind, created_at AS event_time, p.fetched_at, NULL::BIGINT AS seq, NULL::BIGINT AS place,
+SELECT 'post' AS kind, created_at AS event_time, p.fetched_at, NULL::BIGINT AS seq, NULL::BIGINT AS table_position,
     did, p.uri AS subject, p.cid,
     coalesce(value, json_merge_patch('{}', json_object(
         'text', text, 'facets', facets, 'embed', embeds -> 0, 'langs', langs, 'tags', tags,
@@ -30,8 +30,7 @@ UNION ALL
 SELECT 'label', cts, NULL, seq, id, if(uri LIKE 'at://%', split_part(uri, '/', 3), uri),
     regexp_replace(uri, '^at://([^/]+)$', '\1'), cid,
     json_object('val', val, 'neg', neg, 'src', src, 'sig_status', sig_status)::VARCHAR
-FROM labels
-WHERE sig_status <> 'invalid'
+FROM accepted_labels
 UNION ALL
 -- A rule does not answer what a rule has done.
 SELECT 'ozone', created_at, NULL, id, epoch_us(received_at), did,

@@ -17,5 +17,5 @@ WITH examined AS (
 )
 SELECT subject, text, matched,
     subject IN (SELECT subject FROM names WHERE name IN (SELECT uri FROM active_labels WHERE val = {label})) AS positive,
-    subject NOT IN (SELECT subject FROM names WHERE name IN (SELECT uri FROM labels WHERE sig_status <> 'invalid')) AS unlabeled
+    subject NOT IN (SELECT subject FROM names WHERE name IN (SELECT uri FROM accepted_labels)) AS unlabeled
 FROM examined

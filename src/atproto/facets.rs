@@ -9,8 +9,9 @@ use std::collections::HashSet;
 pub const MAX_FEATURES: usize = 300;
 /// All features together may cover the text this many times. Honest facets do not overlap.
 const MAX_COVERAGE: usize = 4;
-/// Any feature may cover this much.
-const ALWAYS_COVERED_BYTES: usize = 300;
+/// Beyond that, a feature may cover this many bytes for each of its own, so that padding cannot hide an ordinary one.
+const COVERED_PER_OWN_BYTE: usize = 8;
+const MAX_OWN_COVERAGE: usize = 300;
 /// For stored facets, of which a view copies the whole text for each feature.
 const MAX_STORED_FEATURES: usize = 1000;
 const MAX_STORED_COPIES_BYTES: usize = 3_000_000;
@@ -31,28 +32,25 @@ pub fn features<'a>(facets: impl Iterator<Item = &'a Value> + Clone, text: Optio
         // The offsets count bytes, and may be wrong.
         let offset = |name| facet["index"][name].as_u64().map(|offset| offset as usize);
         let span = offset("byteStart").zip(offset("byteEnd"));
-        items(&facet["features"]).map(move |feature| {
-            let kind = feature["$type"].as_str().unwrap_or_default().trim_start_matches("app.bsky.richtext.facet#");
-            (kind, ["uri", "did", "tag"].into_iter().find_map(|name| feature[name].as_str()), span)
+        items(&facet["features"]).filter_map(move |feature| {
+            let value = ["uri", "did", "tag"].into_iter().find_map(|name| feature[name].as_str());
+            Some((feature["$type"].as_str().or(value.and(Some("")))?, value, span))
         })
     });
-    let mut seen = HashSet::new();
-    let mut features: Vec<Feature> = (all.filter(|feature| !is_over || seen.insert(*feature)).take(MAX_FEATURES))
-        .map(|(kind, value, span)| Feature {
-            kind,
-            value,
-            covered: span.and_then(|(start, end)| text?.get(start..end)),
-        })
-        .collect();
-    let mut room = text.map_or(0, str::len) * MAX_COVERAGE;
-    for feature in &mut features {
-        let length = feature.covered.map_or(0, str::len);
-        if length > ALWAYS_COVERED_BYTES {
-            feature.covered.take_if(|_| length > room);
-            room = room.saturating_sub(length);
-        }
-    }
-    features
+    let (mut seen, mut room) = (HashSet::new(), text.map_or(0, str::len) * MAX_COVERAGE);
+    let read = |(kind, value, span): (&'a str, Option<&'a str>, Option<(usize, usize)>)| {
+        let own = MAX_OWN_COVERAGE.min(COVERED_PER_OWN_BYTE * (kind.len() + value.map_or(0, str::len)));
+        let covered = span.and_then(|(start, end)| text?.get(start..end)).filter(|covered| {
+            let cost = if covered.len() > own.max(room) { usize::MAX } else { json_length(covered) };
+            cost <= own || room.checked_sub(cost).inspect(|left| room = *left).is_some()
+        });
+        Feature { kind: kind.trim_start_matches("app.bsky.richtext.facet#"), value, covered }
+    };
+    all.filter(|feature| !is_over || seen.insert(*feature)).take(MAX_FEATURES).map(read).collect()
+}
+
+fn json_length(text: &str) -> usize {
+    text.len() + r"u0000".len() * text.bytes().filter(|byte| *byte < b' ' && *byte != b'\n').count()
 }
 
 /// The JSON of the field `facets`, cut off where the features of a text of that length are over the limit.
@@ -90,6 +88,14 @@ mod tests {
         assert_eq!((found.len(), found.iter().filter(|feature| feature.covered.is_some()).count()), (300, 4));
         let stored: Value = serde_json::from_str(&to_store(&Value::from(facets.to_vec()), text.len())).unwrap();
         assert_eq!(stored[0]["features"].as_array().unwrap().len(), 6);
+    }
+
+    #[test]
+    fn tiny_features_cannot_multiply_a_short_text() {
+        let text = "\u{1}".repeat(300);
+        let with = |feature| [json!({ "index": { "byteStart": 0, "byteEnd": 300 }, "features": vec![feature; 300] })];
+        assert_eq!(features(with(json!({})).iter(), Some(&text)), []);
+        assert!(features(with(json!({ "tag": "" })).iter(), Some(&text)).iter().all(|one| one.covered.is_none()));
     }
 
     #[test]

@@ -49,6 +49,11 @@ pub struct Label {
     pub cts: Time,
     pub exp: Option<Time>,
     pub sig: Option<Vec<u8>>,
+    pub ver: Option<i64>,
+    /// Whether it has the field `neg`, true or false.
+    pub has_neg: bool,
+    /// Where the texts of `cts` and `exp` are in `signed`.
+    dates: [Option<(u16, u16)>; 2],
     /// The canonical CBOR that `sig` covers.
     pub signed: Vec<u8>,
     /// Equal for labels with the same `(src, uri, cid, val, neg, cts, exp)`.
@@ -61,7 +66,8 @@ impl Label {
     }
 
     fn from_fields(fields: [Option<Item>; 9], encoded_size: usize) -> Result<Self, Invalid> {
-        let [cid, cts, exp, neg, src, uri, val, _, sig] = fields;
+        let [cid, cts, exp, neg, src, uri, val, ver, sig] = fields;
+        let has_neg = neg.is_some();
         let src = required("src", text("src", src, MAX_URI_BYTES)?)?;
         if !is_did(src) {
             return Err(Invalid(format!("the label's src {} is not a DID", excerpt(src))));
@@ -74,9 +80,14 @@ impl Label {
         let neg =
             neg.map_or(Some(false), Item::boolean).ok_or_else(|| Invalid::new("the label's neg is not a boolean"))?;
         let sig = sig.map(|sig| sig.bytes().ok_or_else(|| Invalid::new("the label's sig is not bytes"))).transpose()?;
+        let (signed, ends) = signed_bytes(&fields[..8], encoded_size);
+        let span = |index: usize| Some((ends[index] - fields[index]?.text()?.len() as u16, ends[index]));
         Ok(Self {
+            dates: [1, 2].map(span),
+            ver: ver.and_then(Item::integer),
+            has_neg,
             fingerprint: Self::fingerprint_of(src, uri, cid, val, neg, cts, exp),
-            signed: signed_bytes(&fields[..8], encoded_size),
+            signed,
             src: src.to_owned(),
             uri: uri.to_owned(),
             cid: cid.map(str::to_owned),
@@ -102,15 +113,17 @@ impl Label {
         fingerprint(&[src.as_bytes(), uri.as_bytes(), cid.as_bytes(), val.as_bytes(), &[u8::from(neg)], &cts, &exp])
     }
 
+    /// Its `cts` and `exp` as they were signed.
+    pub fn dates_as_sent(&self) -> [Option<&str>; 2] {
+        self.dates
+            .map(|span| span.and_then(|(start, end)| str::from_utf8(self.signed.get(start.into()..end.into())?).ok()))
+    }
+
     /// Its `cts` and `exp` with their offsets dropped, as skywatch-tail stored them.
     pub fn wall_clock_times(&self) -> (Time, Option<Time>) {
-        let read = |item: Option<Item>| {
-            Some(Time(
-                chrono::DateTime::parse_from_rfc3339(item?.text()?).ok()?.naive_local().and_utc().timestamp_micros(),
-            ))
-        };
-        let [cts, exp] = Reader(&self.signed).fields(["cts", "exp"]).unwrap_or_default();
-        (read(cts).unwrap_or(self.cts), read(exp).or(self.exp))
+        let read = |text| chrono::DateTime::parse_from_rfc3339(text).ok().map(|time| time.naive_local().and_utc());
+        let [cts, exp] = self.dates_as_sent().map(|text| Some(Time(read(text?)?.timestamp_micros())));
+        (cts.unwrap_or(self.cts), exp.or(self.exp))
     }
 
     /// What Ozone signed until March 2024, with `neg: false`. It now serves those labels without that field.
@@ -119,7 +132,7 @@ impl Label {
         let mut fields = Reader(&self.signed).fields(FIELDS).ok()?;
         let [_, _, _, neg @ None, ..] = &mut fields else { return None };
         *neg = Some(Item(FALSE));
-        Some(signed_bytes(&fields[..8], self.signed.len() + 5))
+        Some(signed_bytes(&fields[..8], self.signed.len() + 5).0)
     }
 
     /// The subject's media may be illegal to hold.
@@ -148,19 +161,24 @@ fn required<T>(name: &str, value: Option<T>) -> Result<T, Invalid> {
     value.ok_or_else(|| Invalid(format!("the label has no {name}")))
 }
 
-fn signed_bytes(fields: &[Option<Item>], capacity: usize) -> Vec<u8> {
+/// Also returns where each of the first three fields ends. They are short.
+fn signed_bytes(fields: &[Option<Item>], capacity: usize) -> (Vec<u8>, [u16; 3]) {
     const MAP: u8 = 0xa0;
     const TEXT_OF_3: u8 = 0x63;
     let mut out = Vec::with_capacity(capacity.min(1024));
     out.push(MAP + fields.iter().flatten().count() as u8);
-    for (name, item) in FIELDS.iter().zip(fields) {
+    let mut ends = [0; 3];
+    for (index, (name, item)) in FIELDS.iter().zip(fields).enumerate() {
         if let Some(item) = item {
             out.push(TEXT_OF_3);
             out.extend_from_slice(name.as_bytes());
             item.write_canonical(&mut out);
         }
+        if let Some(end) = ends.get_mut(index) {
+            *end = out.len() as u16;
+        }
     }
-    out
+    (out, ends)
 }
 
 /// As much of a `#labels` body as could be read.

@@ -52,7 +52,7 @@ pub enum Step {
     OpenTail,
     Probe,
     CaughtUp,
-    /// The time is up with no evidence, for this reason.
+    /// There is no evidence to be had, for this reason.
     Assume(&'static str),
 }
 
@@ -115,6 +115,8 @@ impl Evidence {
         } else if is_answered {
             if may_probe && (self.is_decisive || lacks_anchor || self.frames >= SMALLEST_PAGE) {
                 Step::Probe
+            } else if self.probe == Probe::Unanswered && self.frames == 0 {
+                Step::Assume("it answers pings, but has sent nothing and does not say whether it has labels")
             } else if outlasts(self.longest_answered_pause) {
                 Step::CaughtUp
             } else {

@@ -5,6 +5,7 @@ use crate::atproto::datetime::Time;
 use crate::atproto::frame::{Frame, MAX_FRAME_BYTES, describe_notice};
 use crate::atproto::label::LabelsBody;
 use crate::config::Shard;
+use crate::engine::batch::Item;
 use crate::store::labels::Incoming;
 use crate::store::queue::Priority;
 use crate::store::rejects::Reject;
@@ -48,7 +49,30 @@ pub enum Event {
     Other,
 }
 
+impl Item for Chunk {
+    fn weight(&self) -> usize {
+        self.bytes
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.is_live
+    }
+}
+
 impl Chunk {
+    pub fn merge(chunks: Vec<Self>) -> Self {
+        let labels = Vec::with_capacity(chunks.iter().map(|chunk| chunk.labels.len()).sum());
+        let mut merged = Self { labels, ..Self::default() };
+        for chunk in chunks {
+            merged.labels.extend(chunk.labels);
+            merged.rejects.extend(chunk.rejects);
+            merged.advance = chunk.advance.or(merged.advance);
+            merged.is_live |= chunk.is_live;
+            merged.bytes += chunk.bytes;
+        }
+        merged
+    }
+
     pub fn add(&mut self, message: &[u8], filter: Filter) -> Event {
         self.frames += 1;
         self.bytes += message.len();

@@ -1,9 +1,8 @@
 //! Keeps `labelers` and `label_definitions` filled for every labeler whose labels come in.
 
-use super::Capture;
 use crate::atproto::declaration::{self, Declaration};
 use crate::atproto::syntax::Did;
-use crate::job::Job;
+use crate::engine::Context;
 use crate::locks::lock;
 use crate::net::{Fault, Urgency, retry};
 use crate::store::{Turn, labelers};
@@ -17,42 +16,43 @@ use std::time::{Duration, Instant};
 const MOST_LABELERS: usize = 5000;
 const REFRESH_EVERY: Duration = Duration::from_secs(86_400);
 /// The end of a call waits no longer for a declaration.
-const PATIENCE_AT_END: Duration = Duration::from_secs(5);
+const TIMEOUT_AT_END: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
 pub struct Declarations {
+    context: Arc<Context>,
     seen: Mutex<HashSet<String>>,
     first_tries: AtomicUsize,
 }
 
 impl Declarations {
-    pub async fn wait_for_first_tries(&self, job: &Job) {
-        let started = Instant::now();
-        job.until(|| self.first_tries.load(SeqCst) == 0 || started.elapsed() > PATIENCE_AT_END).await;
+    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self { context: Arc::clone(context), seen: Mutex::default(), first_tries: AtomicUsize::new(0) })
     }
-}
 
-impl Capture {
-    pub(super) fn notice_labeler(self: &Arc<Self>, did: &str) {
-        let mut seen = lock(&self.declarations.seen);
+    pub async fn wait_for_first_tries(&self) {
+        let started = Instant::now();
+        self.context.job.until(|| self.first_tries.load(SeqCst) == 0 || started.elapsed() > TIMEOUT_AT_END).await;
+    }
+
+    /// Fetches the labeler's declaration, unless that is being done.
+    pub fn notice(self: &Arc<Self>, did: &str) {
+        let mut seen = lock(&self.seen);
         if !seen.contains(did)
             && seen.len() < MOST_LABELERS
             && let Ok(did) = Did::parse(did)
         {
             seen.insert(did.to_string());
-            self.declarations.first_tries.fetch_add(1, SeqCst);
+            self.first_tries.fetch_add(1, SeqCst);
             self.context.job.spawn(Arc::clone(self).keep_declaration(did));
         }
     }
 
     async fn keep_declaration(self: Arc<Self>, did: Did) -> Result<()> {
         let mut outcome = self.fetch_declaration(&did).await?;
-        self.declarations.first_tries.fetch_sub(1, SeqCst);
+        self.first_tries.fetch_sub(1, SeqCst);
         let mut failures = 0;
         loop {
-            let fault = outcome.err().inspect(|fault| {
-                self.context.job.log.debug(format_args!("cannot get the declaration of {did}: {fault}"))
-            });
+            let fault = outcome.err().inspect(|fault| tracing::debug!("cannot get the declaration of {did}: {fault}"));
             let fault = fault.filter(Fault::is_transient);
             failures = if fault.is_some() { failures + 1 } else { 0 };
             tokio::time::sleep(fault.map_or(REFRESH_EVERY, |fault| retry::FETCH.after_fault(failures, &fault))).await;
@@ -63,13 +63,13 @@ impl Capture {
     /// The outer error is the database's, the inner one the network's.
     async fn fetch_declaration(&self, did: &Did) -> Result<Result<(), Fault>> {
         let net = &self.context.net;
-        let document = match net.resolve(did, Urgency::Now).await {
+        let document = match net.directory.resolve(did, Urgency::Now).await {
             Ok(document) => document,
             Err(fault) => return Ok(Err(fault)),
         };
         let (record, handle_verified) = tokio::join!(
-            net.record(did, declaration::COLLECTION, "self", Urgency::Now),
-            net.is_handle_verified(did, &document, Urgency::Now)
+            net.pds.record(did, declaration::COLLECTION, "self", Urgency::Now),
+            net.directory.is_handle_verified(did, &document, Urgency::Now)
         );
         let (declaration, did) = (record.as_ref().ok().map(|record| Declaration::read(&record.value)), did.clone());
         let write = move |db: &duckdb::Connection| {

@@ -1,13 +1,12 @@
 //! Checks label signatures against the keys that their labelers have had.
 
-use super::Capture;
 use crate::atproto::fixed_key::FixedKey;
 use crate::atproto::key::PublicKey;
 use crate::atproto::label::SigStatus;
 use crate::atproto::syntax::Did;
 use crate::cpu::compute;
 use crate::locks::cached;
-use crate::net::{Fault, Urgency, retry};
+use crate::net::{Directory, Fault, Urgency, retry};
 use crate::store::labels::Incoming;
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -15,22 +14,22 @@ use hashlink::LruCache;
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+use tokio_util::sync::CancellationToken;
 
 const KNOWN_LABELERS: usize = 10_000;
 /// Labels wait this long for a key. After that they are stored, and checked later.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(4);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(4);
 /// A stream cannot make one chunk cause more lookups. The rest are checked later.
 const LABELERS_PER_CHUNK: usize = 32;
 
 /// Fewer labels than this do not repay a key's table.
 const SHORTEST_RUN: usize = 64;
 
-pub struct Keys(Mutex<LruCache<String, Arc<tokio::sync::Mutex<Record>>>>);
-
-impl Default for Keys {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::new(KNOWN_LABELERS)))
-    }
+/// The keys of the labelers that a job has met.
+pub struct Keys {
+    directory: Directory,
+    stop: CancellationToken,
+    by_labeler: Mutex<LruCache<String, Arc<tokio::sync::Mutex<Record>>>>,
 }
 
 #[derive(Default)]
@@ -65,9 +64,13 @@ pub enum Want {
     AllKeysNow(Instant),
 }
 
-impl Capture {
-    pub(super) async fn keyring(&self, src: &str, want: Want) -> Keyring {
-        let record = cached(&self.keys.0, src.to_owned(), Default::default);
+impl Keys {
+    pub fn new(directory: Directory, stop: CancellationToken) -> Self {
+        Self { directory, stop, by_labeler: Mutex::new(LruCache::new(KNOWN_LABELERS)) }
+    }
+
+    pub async fn keyring(&self, src: &str, want: Want) -> Keyring {
+        let record = cached(&self.by_labeler, src.to_owned(), Default::default);
         let mut record = record.lock().await;
         let is_allowed = record.next_lookup.is_none_or(|next| next <= Instant::now());
         let looks_up = match want {
@@ -78,11 +81,11 @@ impl Capture {
         if looks_up {
             let (started, mut keys) = (Instant::now(), record.ring.keys.to_vec());
             let with_history = !matches!(want, Want::AnyKey);
-            let lookup = tokio::time::timeout(LOOKUP_PATIENCE, self.look_up(src, with_history, &mut keys));
-            match self.context.job.stop.run_until_cancelled(lookup).await {
+            let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, self.look_up(src, with_history, &mut keys));
+            match self.stop.run_until_cancelled(lookup).await {
                 Some(Ok(Ok(()))) if with_history => record.ring.complete_at = Some(started),
                 Some(Ok(Err(fault))) => {
-                    self.context.job.log.debug(format_args!("cannot get the keys of {src}: {fault}"))
+                    tracing::debug!("cannot get the keys of {src}: {fault}")
                 }
                 _ => {}
             }
@@ -97,22 +100,22 @@ impl Capture {
     }
 
     async fn look_up(&self, src: &str, with_history: bool, keys: &mut Vec<PublicKey>) -> Result<(), Fault> {
-        let (net, did) = (&self.context.net, Did::parse(src).map_err(|why| Fault::Unsupported(why.0))?);
+        let did = Did::parse(src).map_err(|why| Fault::Unsupported(why.0))?;
         let max_age = if with_history { Duration::ZERO } else { Duration::from_secs(1) };
-        if let Some(current) = &net.resolve_within(&did, max_age, Urgency::Now).await?.label_key {
+        if let Some(current) = &self.directory.resolve_within(&did, max_age, Urgency::Now).await?.label_key {
             keys.retain(|key| key != current);
             keys.insert(0, current.clone());
         }
         if with_history {
             let earlier: Vec<PublicKey> =
-                net.earlier_label_keys(&did).await?.into_iter().filter(|key| !keys.contains(key)).collect();
+                self.directory.earlier_label_keys(&did).await?.into_iter().filter(|key| !keys.contains(key)).collect();
             keys.extend(earlier);
         }
         Ok(())
     }
 
     /// Gives each signed label its status. One that the keys at hand cannot settle is marked to be checked again.
-    pub(super) async fn verify(&self, mut labels: Vec<Incoming>, is_urgent: bool) -> Result<Vec<Incoming>> {
+    pub async fn verify(&self, mut labels: Vec<Incoming>, is_urgent: bool) -> Result<Vec<Incoming>> {
         let received = Instant::now();
         let mut rings: HashMap<String, Keyring> = HashMap::new();
         for want in [Want::AnyKey, Want::AllKeys(received)] {

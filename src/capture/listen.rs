@@ -1,15 +1,21 @@
-//! Reads one connection of a feed: what its messages mean for the cursor, and when it must end.
+//! A labeler as a source: where a connection starts, what its messages mean for the cursor, and when it must end.
 
-use super::chunk::{Chunk, Event};
+use super::chunk::{CatchUp, Chunk, Event};
 use super::feed::{End, Feed};
-use super::intake::Intake;
 use super::probe::{Replay, Verdict};
+use super::progress::Progress;
+use super::{LabelerName, intake};
 use crate::atproto::datetime::Time;
-use crate::job::State;
+use crate::atproto::syntax::{Actor, Did};
+use crate::engine::batch::Limits;
+use crate::engine::source::{Sender, Source};
+use crate::engine::{Health, State};
 use crate::locks::lock;
 use crate::net::Fault;
 use crate::net::stream::{MOST_MESSAGES, SILENCE, Socket};
+use crate::store::cursors::Cursor;
 use bytes::Bytes;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How often the evidence is weighed during a silence in a replay.
@@ -18,16 +24,82 @@ const FUTURE_CURSOR: &str = "the labeler answered FutureCursor: its seq is lower
 /// A replay that goes on for longer gets a second connection for the live labels.
 const LONG_REPLAY: Duration = Duration::from_millis(300);
 
+pub struct Position {
+    /// `None` for a labeler that was named by its URL, and so cannot move.
+    did: Option<Did>,
+    /// The first connection also reads what the last call left unsettled. A sweep for that would make some labelers
+    /// load all of the backlog behind it once more.
+    settled: Option<i64>,
+    pub end: End,
+}
+
+impl Position {
+    pub fn new(feed: &Feed, did: Option<Did>) -> Self {
+        Self { did, settled: Some(lock(&feed.cursor).settled_seq), end: End::Closed }
+    }
+}
+
+impl Source for Feed {
+    type Position = Position;
+    type Chunk = Chunk;
+
+    fn health(&self) -> &Arc<Health> {
+        &self.health
+    }
+
+    async fn read(&self, position: &mut Position, chunks: &Sender<Chunk>) -> Result<(), Fault> {
+        let has_moved = self.ending.run_until_cancelled(self.has_moved(position)).await == Some(true);
+        if let Some(end) = if has_moved { Some(End::Moved) } else { self.connect(position, chunks).await? } {
+            position.end = end;
+            self.ending.cancel();
+        }
+        Ok(())
+    }
+
+    fn limits(&self) -> Limits {
+        intake::LIMITS
+    }
+
+    async fn store(self: Arc<Self>, chunks: Vec<Chunk>) -> anyhow::Result<()> {
+        intake::commit(self, chunks).await
+    }
+}
+
 impl Feed {
+    async fn has_moved(&self, position: &Position) -> bool {
+        let Some(did) = position.did.clone().filter(|_| self.health.take_has_waited()) else { return false };
+        let found = LabelerName::Account(Actor::Did(did)).locate(&self.capture.context.net.directory, &mut None).await;
+        found.is_ok_and(|url| url != self.url)
+    }
+
+    async fn connect(&self, position: &mut Position, chunks: &Sender<Chunk>) -> Result<Option<End>, Fault> {
+        let context = &self.capture.context;
+        let (seq, anchor) = {
+            let mut progress = lock(&self.progress);
+            if progress.seq.is_none() && self.health.has_connected() {
+                *lock(&self.catch_up) = Some(CatchUp { made_since: context.job.started_at, until: None });
+                *progress = Progress::new(Some(&Cursor::default()), Time::now());
+            }
+            (progress.seq, progress.anchor)
+        };
+        // The frame at the cursor is read again, to see that it is still the same one.
+        let before = |seq: i64| (seq - 1).min(position.settled.unwrap_or(seq)).max(0);
+        let from = if anchor.is_some() { seq.map(before) } else { seq };
+        let connecting = self.ending.run_until_cancelled(context.net.streams.subscribe(&self.url, from));
+        let Some(socket) = connecting.await.transpose()? else { return Ok(Some(End::Closed)) };
+        lock(&self.progress).connect(position.settled.take().is_some(), Time::now());
+        self.listen(socket, chunks, from, seq.zip(anchor)).await
+    }
+
     /// `None` asks for a new connection at once.
-    pub(super) async fn listen(
+    async fn listen(
         &self,
         mut socket: Socket,
-        intake: &Intake,
+        chunks: &Sender<Chunk>,
         from: Option<i64>,
         mut expected: Option<(i64, i64)>,
     ) -> Result<Option<End>, Fault> {
-        self.source.subscribed(from);
+        self.health.subscribed(from);
         socket.ping().await;
         let (mut replay, mut silences) = (Some(Replay::new(self)), 0u32);
         loop {
@@ -43,12 +115,11 @@ impl Feed {
             let messages = messages?;
             if messages.is_empty() {
                 if let Some(undecided) = &mut replay {
-                    let timeout = self.capture.context.net.settings.stream_timeout;
                     match undecided.judge(&mut socket, expected.is_some()).await {
                         Verdict::Undecided => continue,
                         Verdict::Rebuilt => return self.start_over(FUTURE_CURSOR).map(Some),
                         Verdict::CaughtUp => self.end_replay(None),
-                        Verdict::Assumed(why) => self.end_replay(Some(format!("{why} for {timeout:?}"))),
+                        Verdict::Assumed(why) => self.end_replay(Some(why)),
                     }
                 }
                 (replay, silences) = (None, silences.saturating_add(1));
@@ -66,7 +137,7 @@ impl Feed {
             {
                 self.open_tail();
             }
-            intake.send(chunk).await;
+            intake::send(self, chunks, chunk).await;
             if end.is_some() || lock(&self.progress).is_ambiguous() {
                 return end.transpose();
             }
@@ -80,7 +151,7 @@ impl Feed {
             lock(&self.progress).settle_replay(Time::now());
         }
         lock(&self.evidence).restart();
-        self.source.caught_up(doubt);
+        self.health.caught_up(doubt);
     }
 
     fn note_silence(&self, since: Time) {
@@ -92,7 +163,7 @@ impl Feed {
         if let Some(catch_up) = lock(&self.catch_up).as_mut() {
             catch_up.until = catch_up.until.or(seq);
         }
-        self.source.set_state(State::Live);
+        self.health.set_state(State::Live);
         *lock(&self.replaying_since) = None;
     }
 
@@ -137,10 +208,10 @@ impl Feed {
                     end = Some(Err(Fault::Failed(format!("the labeler sent the error {text}"))))
                 }
                 Event::Info { name, text } if name == "OutdatedCursor" => {
-                    self.source.note(format!("the labeler no longer has its oldest labels: {text}"))
+                    self.health.note(format!("the labeler no longer has its oldest labels: {text}"))
                 }
                 Event::Info { text, .. } => {
-                    self.capture.context.job.log.debug(format_args!("{} says {text}", self.url))
+                    tracing::debug!("{} says {text}", self.url)
                 }
                 Event::Labels { seq: None, .. } | Event::Other => {}
             }
@@ -155,11 +226,11 @@ impl Feed {
         chunk.advance = advance;
         chunk.set_priorities(is_live);
         if has_advanced || is_news {
-            self.source.active();
+            self.health.active();
         }
         if has_advanced {
-            self.source.forgive();
-            let mut status = lock(&self.source.status);
+            self.health.reset_backoff();
+            let mut status = lock(&self.health.status);
             status.count_received(received);
             (status.state, status.reached) =
                 (if is_live { State::Live } else { State::Replaying }, chunk.made_at.or(status.reached));
@@ -168,8 +239,8 @@ impl Feed {
     }
 
     fn start_over(&self, why: &str) -> Result<End, Fault> {
-        self.source.note(format!("{why}, so it seems to have been rebuilt; replaying it from the start"));
-        self.source.active();
+        self.health.note(format!("{why}, so it seems to have been rebuilt; replaying it from the start"));
+        self.health.active();
         Ok(End::Rebuilt)
     }
 }

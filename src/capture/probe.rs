@@ -5,9 +5,8 @@ use super::feed::Feed;
 use crate::atproto::frame::Frame;
 use crate::atproto::label::LabelsBody;
 use crate::locks::lock;
-use crate::net::stream::{MOST_MESSAGES, Socket, StreamUrl};
-use crate::net::{Fault, Net};
-use std::sync::Arc;
+use crate::net::Fault;
+use crate::net::stream::{MOST_MESSAGES, Socket, StreamUrl, Streams};
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
@@ -27,7 +26,7 @@ pub(super) struct Replay<'a> {
 pub(super) enum Verdict {
     Undecided,
     CaughtUp,
-    Assumed(&'static str),
+    Assumed(String),
     /// The labeler has not got as far as the cursor.
     Rebuilt,
 }
@@ -72,26 +71,30 @@ impl<'a> Replay<'a> {
             Step::Wait => {}
             Step::OpenTail => feed.open_tail(),
             Step::Probe => {
-                let net = Arc::clone(&feed.capture.context.net);
-                let limit = if is_answered { PROBE_TIMEOUT } else { net.settings.stream_timeout };
+                let streams = feed.capture.context.net.streams.clone();
+                let limit = if is_answered { PROBE_TIMEOUT } else { streams.timeout };
                 // Reading from before the cursor hides a labeler whose newest `seq` is just below it.
                 let cursor = seq.unwrap_or(0).saturating_add(i64::from(!lacks_anchor));
                 (evidence.probe, self.probes_anchor) = (Probe::Running, lacks_anchor);
                 let url = feed.url.clone();
                 self.probe.spawn(async move {
-                    let answer = tokio::time::timeout(limit, probe(&net, &url, cursor, limit)).await;
+                    let answer = tokio::time::timeout(limit, probe(&streams, &url, cursor, limit)).await;
                     answer.ok().and_then(Result::ok).unwrap_or(Probe::Unanswered)
                 });
             }
             Step::CaughtUp => return Verdict::CaughtUp,
-            Step::Assume(why) => return Verdict::Assumed(why),
+            Step::Assume(why) => {
+                let timeout = feed.capture.context.net.streams.timeout;
+                let waited = (length >= timeout).then(|| format!(" for {timeout:?} (SKYWATCH_STREAM_TIMEOUT)"));
+                return Verdict::Assumed(format!("{why}{}", waited.unwrap_or_default()));
+            }
         }
         Verdict::Undecided
     }
 }
 
-async fn probe(net: &Net, url: &StreamUrl, cursor: i64, limit: Duration) -> Result<Probe, Fault> {
-    let messages = net.subscribe_within(url, Some(cursor), limit).await?.receive(limit, MOST_MESSAGES).await?;
+async fn probe(streams: &Streams, url: &StreamUrl, cursor: i64, limit: Duration) -> Result<Probe, Fault> {
+    let messages = streams.subscribe_within(url, Some(cursor), limit).await?.receive(limit, MOST_MESSAGES).await?;
     let answer = |message: &[u8]| match Frame::parse(message).ok()? {
         Frame::Error { name: "FutureCursor", .. } => Some(Probe::AtHead),
         Frame::Message { kind: "#labels", body } => LabelsBody::decode(body).seq.map(Probe::More),

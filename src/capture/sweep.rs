@@ -2,9 +2,10 @@
 
 use super::chunk::{Chunk, Event};
 use super::feed::Feed;
-use super::intake::{self, Intake};
+use super::intake;
 use super::progress::Sweep;
 use crate::atproto::datetime::Time;
+use crate::engine::source::{self, Sender};
 use crate::locks::lock;
 use crate::net::Fault;
 use crate::net::stream::MOST_MESSAGES;
@@ -41,7 +42,7 @@ impl Feed {
             let is_routine_due = last.elapsed() >= WHEN_UNSETTLED
                 && (is_replaying || live_for >= Some(WHEN_UNSETTLED))
                 && (has_live_labels || !self.capture.plan.ends.any() || last.elapsed() >= WHEN_SETTLED);
-            let is_due = self.source.is_connected() && (is_routine_due || is_suspect && last.elapsed() >= when_suspect);
+            let is_due = self.health.is_connected() && (is_routine_due || is_suspect && last.elapsed() >= when_suspect);
             if let Some(sweep) = self.next_sweep(last.elapsed() >= WHEN_SETTLED && !is_replaying).filter(|_| is_due) {
                 when_suspect = if last.elapsed() < WHEN_UNSETTLED {
                     (when_suspect * 2).min(LONGEST_WHEN_SUSPECT)
@@ -59,7 +60,7 @@ impl Feed {
     /// For a waiting call that ends by itself. What a stopped one leaves unsettled, the next call reads again.
     pub(super) async fn sweep_at_end(self: &Arc<Self>) -> Result<()> {
         let stop = &self.capture.context.job.stop;
-        while let Some(sweep) = self.next_sweep(true).filter(|_| !stop.is_cancelled() && self.source.has_connected()) {
+        while let Some(sweep) = self.next_sweep(true).filter(|_| !stop.is_cancelled() && self.health.has_connected()) {
             // Some labelers drop every long connection, so it is worth a few tries.
             let (mut rest, mut tries) = (Some(sweep), 0);
             while let Some(sweep) = rest.filter(|_| tries < 2 && !stop.is_cancelled()) {
@@ -75,11 +76,11 @@ impl Feed {
 
     /// Returns what is left of the sweep if it was cut short.
     async fn sweep(self: &Arc<Self>, sweep: Sweep, end: &CancellationToken) -> Result<Option<Sweep>> {
-        let (intake, storing) = intake::open(self);
+        let (chunks, storing) = source::open(self, end);
         let mut reached = sweep.after;
         let reading = async {
-            if let Err(fault) = self.read_again(sweep, intake, end, &mut reached).await {
-                self.capture.context.job.log.debug(format_args!("reading {} again failed: {fault}", self.url));
+            if let Err(fault) = self.read_again(sweep, chunks, &mut reached).await {
+                tracing::debug!("reading {} again failed: {fault}", self.url);
             }
             Ok(())
         };
@@ -92,33 +93,26 @@ impl Feed {
         Ok((!is_complete).then_some(Sweep { after: reached, ..sweep }))
     }
 
-    async fn read_again(
-        &self,
-        sweep: Sweep,
-        intake: Intake,
-        end: &CancellationToken,
-        reached: &mut i64,
-    ) -> Result<(), Fault> {
+    async fn read_again(&self, sweep: Sweep, chunks: Sender<Chunk>, reached: &mut i64) -> Result<(), Fault> {
         let is_counted = self.capture.plan.ends.max_labels.is_some();
         let lingers = sweep.is_at_head && !is_counted && !lock(&self.progress).is_replaying;
-        let net = &self.capture.context.net;
-        let longest_pause =
-            USUAL_PAUSE.max((lock(&self.evidence).longest_pause() * 2).min(net.settings.stream_timeout));
-        let Some(socket) = end.run_until_cancelled(net.subscribe(&self.url, Some(sweep.after))).await else {
+        let (net, end) = (&self.capture.context.net, &chunks.closing);
+        let longest_pause = USUAL_PAUSE.max((lock(&self.evidence).longest_pause() * 2).min(net.streams.timeout));
+        let Some(socket) = end.run_until_cancelled(net.streams.subscribe(&self.url, Some(sweep.after))).await else {
             return Ok(());
         };
         let (mut socket, mut done_at) = (socket?, None);
         loop {
-            let patience = match *reached >= sweep.until {
+            let timeout = match *reached >= sweep.until {
                 true if lingers => LINGER.saturating_sub(done_at.get_or_insert_with(Instant::now).elapsed()),
                 true => Duration::ZERO,
                 false => longest_pause,
             };
-            if patience.is_zero() {
+            if timeout.is_zero() {
                 return Ok(());
             }
             let messages =
-                end.run_until_cancelled(socket.receive(patience, MOST_MESSAGES)).await.transpose()?.unwrap_or_default();
+                end.run_until_cancelled(socket.receive(timeout, MOST_MESSAGES)).await.transpose()?.unwrap_or_default();
             if messages.is_empty() {
                 return Ok(());
             }
@@ -133,7 +127,7 @@ impl Feed {
                 }
             }
             chunk.set_priorities(false);
-            intake.send(chunk).await;
+            intake::send(self, &chunks, chunk).await;
         }
     }
 }

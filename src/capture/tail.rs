@@ -4,8 +4,9 @@
 use super::caught_up::Tail;
 use super::chunk::{Chunk, Event};
 use super::feed::Feed;
-use super::intake::{self, Intake};
+use super::intake;
 use crate::atproto::datetime::Time;
+use crate::engine::source::{self, Sender};
 use crate::locks::lock;
 use crate::net::stream::MOST_MESSAGES;
 use crate::net::{Fault, retry};
@@ -17,24 +18,16 @@ use std::time::{Duration, Instant};
 const PONG_TIMEOUT: Duration = Duration::from_millis(600);
 
 impl Feed {
-    pub(super) fn open_tail(&self) {
-        self.wants_tail.send_if_modified(|wants| !std::mem::replace(wants, true));
-    }
-
     pub(super) async fn tail_when_behind(self: &Arc<Self>) -> Result<()> {
-        let (intake, storing) = intake::open(self);
+        let (chunks, storing) = source::open(self, &self.ending);
         let reading = async move {
             let (mut wanted, mut failures) = (self.wants_tail.subscribe(), 0);
             while self.ending.run_until_cancelled(wanted.wait_for(|wants| *wants)).await.is_some() {
-                let outcome = self.tail(&intake, &mut failures).await;
+                let outcome = self.tail(&chunks, &mut failures).await;
                 lock(&self.tail).is_connected = false;
                 if let Err(fault) = outcome {
                     failures += 1;
-                    self.capture
-                        .context
-                        .job
-                        .log
-                        .debug(format_args!("the live connection to {} failed: {fault}", self.url));
+                    tracing::debug!("the live connection to {} failed: {fault}", self.url);
                     self.ending
                         .run_until_cancelled(tokio::time::sleep(retry::RECONNECT.after_fault(failures, &fault)))
                         .await;
@@ -45,9 +38,9 @@ impl Feed {
         tokio::try_join!(reading, storing).map(drop)
     }
 
-    async fn tail(&self, intake: &Intake, failures: &mut u32) -> Result<(), Fault> {
+    async fn tail(&self, chunks: &Sender<Chunk>, failures: &mut u32) -> Result<(), Fault> {
         let net = &self.capture.context.net;
-        let connecting = net.subscribe_within(&self.url, None, net.settings.stream_timeout);
+        let connecting = net.streams.subscribe_within(&self.url, None, net.streams.timeout);
         let Some(socket) = self.ending.run_until_cancelled(connecting).await else { return Ok(()) };
         let (mut socket, mut last_seq, connected_at) = (socket?, None, Instant::now());
         socket.ping().await;
@@ -70,7 +63,7 @@ impl Feed {
             // The count of `max_labels` is of labels in order.
             if self.capture.plan.ends.max_labels.is_none() {
                 chunk.set_priorities(true);
-                intake.send(chunk).await;
+                intake::send(self, chunks, chunk).await;
             }
             let mut progress = lock(&self.progress);
             if last_seq.is_some() && progress.seq >= last_seq {

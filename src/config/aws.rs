@@ -16,7 +16,7 @@ pub struct AwsSettings {
     pub sts_endpoint: Option<Url>,
     pub role_arn: Option<String>,
     pub role_session_name: Option<String>,
-    /// The paths of tokens are secrets so that SQL cannot set them, and have any file sent to a server.
+    /// The paths of tokens come from the environment alone, as the tokens do.
     pub web_identity_token_file: Option<Secret>,
     pub container_relative_uri: Option<Secret>,
     pub container_full_uri: Option<Secret>,

@@ -13,11 +13,12 @@ pub use sources::Sources;
 pub use values::{RateLimit, Secret, list, local_path, service_url};
 
 use crate::atproto::syntax::Did;
-use crate::log::Level;
+use crate::log::parse_level;
 use anyhow::{Result, bail};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
+use tracing::level_filters::LevelFilter;
 use url::Url;
 
 #[derive(Debug, Clone)]
@@ -30,9 +31,10 @@ pub struct Settings {
     pub remember_bytes: u64,
     pub publish_path: Option<String>,
     pub publish_every: Duration,
-    pub log_level: Level,
+    pub log_level: LevelFilter,
     pub keep_open: bool,
     pub shortage_timeout: Duration,
+    pub cache_bytes: Option<u64>,
     pub metrics_address: Option<SocketAddr>,
     pub stuck_after: Duration,
     pub net: NetSettings,
@@ -50,6 +52,9 @@ pub struct RuleSettings {
     pub takedowns_a_day: i64,
 }
 
+/// Its URL may hold a password. The environment's may be meant for other programs, so a wrong one fails only what needs it.
+pub type Proxy = Result<Option<Secret>, String>;
+
 #[derive(Debug, Clone)]
 pub struct NetSettings {
     pub pds: Url,
@@ -62,8 +67,7 @@ pub struct NetSettings {
     pub allow_private_hosts: bool,
     pub request_timeout: Duration,
     pub stream_timeout: Duration,
-    /// Its URL may hold a password.
-    pub proxy: Option<Secret>,
+    pub proxy: Proxy,
     pub no_proxy: String,
     pub contact: Option<String>,
     pub ozone_url: Option<Url>,
@@ -99,7 +103,7 @@ pub struct S3Settings {
     pub secret_access_key: Option<Secret>,
     pub session_token: Option<Secret>,
     pub aws: AwsSettings,
-    pub proxy: Option<Secret>,
+    pub proxy: Proxy,
     pub no_proxy: String,
 }
 
@@ -115,8 +119,9 @@ impl Settings {
             publish_path: sources.optional(&table::PUBLISH_PATH, |text| Ok(text.to_owned()))?,
             remember_bytes: sources.value(&table::REMEMBER_LIMIT, values::size)?,
             publish_every: sources.value(&table::PUBLISH_EVERY, values::duration)?,
-            log_level: sources.value(&table::LOG_LEVEL, Level::parse)?,
+            log_level: sources.value(&table::LOG_LEVEL, parse_level)?,
             keep_open: Self::keep_open(sources)?,
+            cache_bytes: sources.optional(&table::CACHE_LIMIT, values::size)?,
             shortage_timeout: sources.value(&table::SHORTAGE_TIMEOUT, values::duration)?,
             metrics_address: sources.optional(&table::METRICS_ADDRESS, values::listen_address)?,
             stuck_after: sources.value(&table::STUCK_AFTER, values::duration)?,
@@ -158,7 +163,7 @@ impl NetSettings {
             allow_private_hosts: sources.value(&table::ALLOW_PRIVATE_HOSTS, values::boolean)?,
             request_timeout: sources.value(&table::REQUEST_TIMEOUT, values::duration)?,
             stream_timeout: sources.value(&table::STREAM_TIMEOUT, values::duration)?,
-            proxy: sources.optional(&table::HTTPS_PROXY, values::proxy_url)?,
+            proxy: proxy(sources),
             no_proxy: sources.text(&table::NO_PROXY).0.to_owned(),
             contact: sources.optional(&table::CONTACT, values::contact)?,
             ozone_url: sources.optional(&table::OZONE_URL, values::service_url)?,
@@ -171,6 +176,10 @@ impl NetSettings {
             })?,
         })
     }
+}
+
+fn proxy(sources: &Sources) -> Proxy {
+    sources.optional(&table::HTTPS_PROXY, values::proxy_url).map_err(|why| format!("{why:#}"))
 }
 
 impl MediaSettings {
@@ -191,7 +200,7 @@ impl MediaSettings {
                 secret_access_key: sources.optional(&table::AWS_SECRET_ACCESS_KEY, values::secret)?,
                 session_token: sources.optional(&table::AWS_SESSION_TOKEN, values::secret)?,
                 aws: AwsSettings::read(sources)?,
-                proxy: sources.optional(&table::HTTPS_PROXY, values::proxy_url)?,
+                proxy: proxy(sources),
                 no_proxy: sources.text(&table::NO_PROXY).0.to_owned(),
             },
         })

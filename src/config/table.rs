@@ -77,6 +77,7 @@ settings! {
     CONTACT: "SKYWATCH_CONTACT", "", PLAIN, "An email address or URL for the User-Agent, so that a host's operator can reach you";
     KEEP_OPEN: "SKYWATCH_KEEP_OPEN", "false", PLAIN, "Hold the database open, with its jobs, while the client has no connection";
     SHORTAGE_TIMEOUT: "SKYWATCH_SHORTAGE_TIMEOUT", "5m", PLAIN, "How long a job waits for memory, disk space or file descriptors before it fails";
+    CACHE_LIMIT: "SKYWATCH_CACHE_LIMIT", "", PLAIN, "The most of the file that DuckDB keeps cached while a job runs; empty leaves that to memory_limit";
     OZONE_URL: "SKYWATCH_OZONE_URL", "", PLAIN, "The URL of your Ozone, for use with its admin password";
     OZONE_ADMIN_PASSWORD: "SKYWATCH_OZONE_ADMIN_PASSWORD", "", SECRET, "That password";
     OZONE_DID: "SKYWATCH_OZONE_DID", "", PLAIN, "The DID of your Ozone, to reach it through the login's PDS instead";

@@ -1,11 +1,11 @@
 //! Erases content on request.
 
 use crate::config::MediaSettings;
-use crate::hydrate::Purger;
-use crate::job::Context;
+use crate::engine::Context;
+use crate::hydrate::{self, Erased, Purger};
 use crate::locks::lock;
 use crate::store::Turn;
-use crate::store::deletions::{self, Erased, Reason};
+use crate::store::deletions::{self, Reason};
 use anyhow::{Result, bail};
 use std::sync::Arc;
 
@@ -18,8 +18,8 @@ pub async fn run(
 ) -> Result<Erased> {
     let erase = move |db: &duckdb::Connection| {
         deletions::mark(db, &subjects, Reason::Forgotten, true)?;
-        let stored_by_handle = deletions::posts_named_by_handle(db, &subjects)?;
-        deletions::erase(db, &[subjects.clone(), by_handle.clone(), stored_by_handle].concat())
+        let stored_by_handle = hydrate::posts_named_by_handle(db, &subjects)?;
+        hydrate::erase(db, &[subjects.clone(), by_handle.clone(), stored_by_handle].concat())
     };
     let erased = context.store.write(Turn::Next, 0, erase).await?;
     remove_blobs(context, media).await?;

@@ -4,8 +4,9 @@ use super::forget::remove_blobs;
 use crate::atproto::subject::{PROFILE, Subject, profile_uri};
 use crate::atproto::syntax::Did;
 use crate::config::MediaSettings;
-use crate::job::Context;
-use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Net, ShownPost, Urgency};
+use crate::engine::Context;
+use crate::hydrate;
+use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Net, Pds, ShownPost, Urgency};
 use crate::store::deletions::{self, Reason};
 use crate::store::sql::{column, texts};
 use crate::store::{Turn, accounts, queue, subjects};
@@ -65,17 +66,18 @@ pub async fn run(context: &Arc<Context>, media: &MediaSettings, erase: bool) -> 
 async fn ask_sources(net: &Net, subjects: &[String]) -> Vec<Found> {
     let is_post = |subject: &&str| Subject::parse(subject).is_ok_and(|subject| subject.is_post_by_did());
     let posts: Vec<&str> = subjects.iter().map(String::as_str).filter(is_post).collect();
-    let batches = net.settings.appview.iter().flat_map(|appview| {
-        posts.chunks(MAX_POSTS_PER_REQUEST).map(move |uris| net.posts(appview, uris, Urgency::Backlog))
-    });
+    let batches = net
+        .appview
+        .iter()
+        .flat_map(|appview| posts.chunks(MAX_POSTS_PER_REQUEST).map(move |uris| appview.posts(uris, Urgency::Backlog)));
     let answers: Vec<_> = stream::iter(batches).buffer_unordered(BATCHES_AT_ONCE).collect().await;
     let shown: HashMap<String, ShownPost> = answers.into_iter().flatten().flatten().collect();
     // The AppView also hides what is only taken down there, so only the PDS can say that something is gone.
-    let questions = subjects.iter().map(|subject| ask(net, subject, shown.get(subject)));
+    let questions = subjects.iter().map(|subject| ask(&net.pds, subject, shown.get(subject)));
     stream::iter(questions).buffer_unordered(REQUESTS_AT_ONCE).collect().await
 }
 
-async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
+async fn ask(pds: &Pds, subject: &str, shown: Option<&ShownPost>) -> Found {
     let mut found = Found {
         name: subject.to_owned(),
         finding: Finding::Unknown,
@@ -84,7 +86,7 @@ async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
         hides_from_logged_out: None,
     };
     let Ok(parsed) = Subject::parse(subject) else { return found };
-    let Ok(did) = net.did_of_actor(parsed.actor(), Urgency::Backlog).await else { return found };
+    let Ok(did) = pds.directory.did_of_actor(parsed.actor(), Urgency::Backlog).await else { return found };
     let (collection, rkey) = match parsed {
         Subject::Record { collection, rkey, .. } => (collection, rkey),
         Subject::Account(_) => (PROFILE, "self"),
@@ -93,9 +95,9 @@ async fn ask(net: &Net, subject: &str, shown: Option<&ShownPost>) -> Found {
     let answer = match shown {
         Some(post) => Ok(post.shows_opt_out.then_some(true)),
         // A directory that does not know the DID may be the wrong one, which is no reason to erase anything.
-        None if matches!(net.pds_of(&did, Urgency::Backlog).await, Err(Fault::NotFound(_))) => return found,
-        None => match net.record(&did, collection, rkey, Urgency::Backlog).await {
-            Err(missing @ Fault::NotFound(_)) => Err(net.confirm_missing(&did, missing, Urgency::Backlog).await),
+        None if matches!(pds.directory.pds_of(&did, Urgency::Backlog).await, Err(Fault::NotFound(_))) => return found,
+        None => match pds.record(&did, collection, rkey, Urgency::Backlog).await {
+            Err(missing @ Fault::NotFound(_)) => Err(pds.confirm_missing(&did, missing, Urgency::Backlog).await),
             answer => answer.map(|record| is_account.then(|| record.hides_from_logged_out())),
         },
     };
@@ -122,7 +124,7 @@ async fn settle_opt_outs(context: &Context, mut found: Vec<Found>) -> Result<Vec
     let dids: Vec<String> = unsettled.filter_map(|found| found.active.clone()).collect();
     let opted_out = context.store.read(move |db| accounts::opted_out(db, &dids)).await?;
     let ask = async |did: String| {
-        let profile = context.net.record(&Did::parse(&did).ok()?, PROFILE, "self", Urgency::Backlog).await.ok()?;
+        let profile = context.net.pds.record(&Did::parse(&did).ok()?, PROFILE, "self", Urgency::Backlog).await.ok()?;
         Some((did, profile.hides_from_logged_out()))
     };
     let answers: Vec<_> = stream::iter(opted_out).map(ask).buffer_unordered(REQUESTS_AT_ONCE).collect().await;
@@ -165,7 +167,7 @@ fn note(db: &Connection, found: &[Found], erase: bool) -> Result<Vec<&'static st
     let deleted = names(Finding::Gone(Reason::Deleted));
     deletions::mark(db, &deleted, Reason::Deleted, erase)?;
     if erase {
-        deletions::erase(db, &deleted)?;
+        hydrate::erase(db, &deleted)?;
     }
     let state = |found| match finding(found) {
         Finding::Present => "present",

@@ -1,23 +1,24 @@
-//! Gathers events into batches, and commits what each implies together with its cursor.
+//! Commits what a batch of events implies, together with its cursor.
 
-use super::Watch;
-use super::listen::Chunk;
+use super::chunk::Chunk;
+use super::deletions;
+use super::state::Watch;
 use crate::atproto::datetime::Time;
 use crate::atproto::repo_event::{Change, Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Did, Handle};
 use crate::atproto::{fingerprint, json};
 use crate::cpu::compute;
+use crate::engine::batch::Limits;
+use crate::hydrate::BlobPolicy;
 use crate::locks::lock;
 use crate::net::Urgency;
 use crate::rules;
 use crate::store::accounts::HandleCheck;
-use crate::store::blob_queue::BlobPolicy;
-use crate::store::content::{Content, Origin};
 use crate::store::queue::{Priority, Queued};
 use crate::store::remembered::{self, Version};
 use crate::store::sql::{column, texts};
-use crate::store::{Turn, accounts, cursors, firehose_deletions, rejects, unasked};
+use crate::store::{Content, Origin, Turn, accounts, cursors, rejects};
 use anyhow::Result;
 use duckdb::Connection;
 use futures_util::future::join_all;
@@ -25,15 +26,16 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
-use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
-const MOST_EVENTS: usize = 20_000;
 const MOST_BYTES: usize = 32 << 20;
-/// A commit costs far more than an event, so a batch gathers for at least this long, and for as long as the last one took.
 const SHORTEST_GATHERING: Duration = Duration::from_millis(100);
-const HANDLE_PATIENCE: Duration = Duration::from_secs(3);
-const HANDLE_PATIENCE_AT_A_STOP: Duration = Duration::from_millis(400);
+/// The rules cost much for each batch, however small. So a trickle gathers this many times as long as they took.
+const TRICKLE_FACTOR: u32 = 12;
+const TRICKLE_EVENTS: usize = 8000;
+const LONGEST_GATHERING: Duration = Duration::from_secs(2);
+const HANDLE_TIMEOUT: Duration = Duration::from_secs(3);
+const HANDLE_TIMEOUT_AT_A_STOP: Duration = Duration::from_millis(400);
 
 /// What a batch's events mean for the tables.
 #[derive(Default)]
@@ -60,40 +62,28 @@ impl Effects {
     }
 }
 
-fn size_of(event: &RepoEvent) -> usize {
-    let Change::Commit(ops) = &event.change else { return 0 };
-    ops.iter().map(|op| 200 + op.cbor.as_ref().map_or(0, Vec::len)).sum()
+/// A commit costs far more than an event, so a batch gathers for as long as the last one took, within bounds.
+pub fn limits(watch: &Watch) -> Limits {
+    let longest = SHORTEST_GATHERING.max(*lock(&watch.gathering));
+    Limits { most: MOST_BYTES, longest, pause: longest, urgent_spacing: longest }
+}
+
+pub async fn store(watch: Arc<Watch>, chunks: Vec<Chunk>) -> Result<()> {
+    // What follows a batch that was cut off by a stop must not move the cursor past it.
+    if let Some(batch) = chunks.into_iter().reduce(Chunk::followed_by).filter(|_| !watch.has_dropped_batch.load(SeqCst))
+    {
+        let (started, is_trickle) = (Instant::now(), batch.events.len() < TRICKLE_EVENTS);
+        watch.has_dropped_batch.store(!watch.commit(batch).await?, SeqCst);
+        let for_rules = if is_trickle { watch.automod.last_batch_time() * TRICKLE_FACTOR } else { Duration::ZERO };
+        *lock(&watch.gathering) = started.elapsed().max(for_rules).min(LONGEST_GATHERING);
+    }
+    Ok(())
 }
 
 impl Watch {
-    pub(super) async fn store_all(self: Arc<Self>, mut chunks: mpsc::Receiver<Chunk>) -> Result<()> {
-        let mut gathering = SHORTEST_GATHERING;
-        while let Some(mut batch) = chunks.recv().await {
-            let (deadline, mut count, mut bytes) =
-                (Instant::now() + gathering, 1, batch.events.iter().map(size_of).sum::<usize>());
-            while batch.events.len() < MOST_EVENTS
-                && bytes < MOST_BYTES
-                && !batch.is_reset
-                && let Ok(Some(mut chunk)) = timeout_at(deadline, chunks.recv()).await
-            {
-                (count, bytes) = (count + 1, bytes + chunk.events.iter().map(size_of).sum::<usize>());
-                batch.events.append(&mut chunk.events);
-                batch.rejects.append(&mut chunk.rejects);
-                (batch.place, batch.is_reset) = (chunk.place, chunk.is_reset);
-            }
-            let started = Instant::now();
-            if !self.commit(batch).await? {
-                break;
-            }
-            self.source.release(count);
-            gathering = started.elapsed().clamp(SHORTEST_GATHERING, SHORTEST_GATHERING * 10);
-        }
-        Ok(())
-    }
-
-    /// Says whether to go on.
+    /// Says whether it was stored.
     async fn commit(self: &Arc<Self>, batch: Chunk) -> Result<bool> {
-        let Chunk { events, rejects, place, is_reset } = batch;
+        let Chunk { events, rejects, position, is_reset } = batch;
         let events = Arc::new(events);
         // What is not stored now is read again by the next call.
         let Some(ruled) = self.automod.run_on_firehose(Arc::clone(&events), self.plan.url.to_string()).await? else {
@@ -113,26 +103,24 @@ impl Watch {
         let write = move |db: &Connection| {
             let mut queued = Queued::default();
             let stored = watch.apply(db, &effects, &handles, &mut queued)?;
-            let has_actions = ruled.store(db)?;
+            let new_work = ruled.store(db)?;
             // The batch's own events came before the reset, and have just noted their old numbers.
             if is_reset {
                 rules::forget_source(db, &source)?;
             }
-            place.cursor().map(|cursor| cursors::save(db, &source, &cursor)).transpose()?;
-            Ok((stored, rejects::store(db, &source, &rejects)?, queued, has_actions))
+            position.cursor().map(|cursor| cursors::save(db, &source, &cursor)).transpose()?;
+            Ok((stored, rejects::store(db, &source, &rejects)?, queued, new_work))
         };
-        let (stored, rejected, queued, has_actions) = self.context.store.write(Turn::InOrder, bytes, write).await?;
-        self.source.rejected(rejected);
+        let (stored, rejected, queued, new_work) = self.context.store.write(Turn::InOrder, bytes, write).await?;
+        self.health.rejected(rejected);
         self.fetching.add(queued);
         self.has_deletions.fetch_or(has_deletions, SeqCst);
         if stored > 0 {
             self.new_authors.raise();
         }
-        if has_actions {
-            self.automod.notice_actions();
-        }
-        let mut status = lock(&self.source.status);
-        (status.stored, status.cursor) = (status.stored + stored as u64, place.seq);
+        self.automod.take_up(new_work);
+        let mut status = lock(&self.health.status);
+        (status.stored, status.cursor) = (status.stored + stored as u64, position.seq);
         Ok(true)
     }
 
@@ -142,7 +130,7 @@ impl Watch {
             match change {
                 Change::Commit(ops) => ops.iter().for_each(|op| self.add_op(did, op, &mut effects)),
                 Change::Identity { handle } => {
-                    self.context.net.forget_identity(did);
+                    self.context.net.directory.forget(did);
                     effects.claimed_handles.insert(did.clone(), handle.clone());
                 }
                 Change::Account { status } => {
@@ -152,7 +140,7 @@ impl Watch {
                     effects.news.push((did.clone(), Some(status.clone()), None));
                 }
                 // It comes when an account moves to another host.
-                Change::Sync => self.context.net.forget_identity(did),
+                Change::Sync => self.context.net.directory.forget(did),
             }
         }
         effects
@@ -178,7 +166,7 @@ impl Watch {
             && is_sampled(&uri, self.plan.sample)
             && let Some(record) = op.record()
         {
-            let content = Content::of_record(&uri, did, POST, &record).from(Origin::Sample);
+            let content = Content::of_record(&uri, did, POST, &record).with_origin(Origin::Sample);
             effects.sampled.push((uri, content));
         }
     }
@@ -193,19 +181,19 @@ impl Watch {
             known if known.is_empty() => Ok(Vec::new()),
             known => column::<String>(db, &format!("SELECT did FROM profiles WHERE did IN {}", texts(known)), []),
         };
-        let (stored, net) = (self.context.store.read(with_profiles).await?, &self.context.net);
-        let deadline = Instant::now() + HANDLE_PATIENCE;
+        let (stored, directory) = (self.context.store.read(with_profiles).await?, &self.context.net.directory);
+        let deadline = Instant::now() + HANDLE_TIMEOUT;
         let as_claimed = |did: &Did, claimed: &Option<Handle>| {
             claimed.is_some().then(|| HandleCheck { did: did.clone(), handle: claimed.clone(), verified: None })
         };
         let check = async |did: &Did, claimed: &Option<Handle>| match timeout_at(
             deadline,
-            net.resolve(did, Urgency::Now),
+            directory.resolve(did, Urgency::Now),
         )
         .await
         {
             Ok(Ok(document)) => {
-                let verified = timeout_at(deadline, net.is_handle_verified(did, &document, Urgency::Now)).await;
+                let verified = timeout_at(deadline, directory.is_handle_verified(did, &document, Urgency::Now)).await;
                 Some(HandleCheck {
                     did: did.clone(),
                     handle: document.handle.clone(),
@@ -219,7 +207,7 @@ impl Watch {
             checks.push(check(did, claimed));
             unchecked.extend(as_claimed(did, claimed));
         }
-        let checked = self.context.job.with_grace(HANDLE_PATIENCE_AT_A_STOP, join_all(checks)).await;
+        let checked = self.context.job.with_grace(HANDLE_TIMEOUT_AT_A_STOP, join_all(checks)).await;
         Ok(checked.map_or(unchecked, |checked| checked.into_iter().flatten().collect()))
     }
 
@@ -234,9 +222,14 @@ impl Watch {
             }
         }
         let [created, deleted] = [&effects.created, &effects.deleted].map(|all| Vec::from_iter(all.iter().cloned()));
-        firehose_deletions::undo(db, &created, effects.earliest.unwrap_or_default())?;
-        let stored = unasked::store(db, &effects.sampled, Priority::Backlog, BlobPolicy::of(&self.plan.media), queued)?;
-        firehose_deletions::note(db, &deleted)?;
+        deletions::undo(db, &created, effects.earliest.unwrap_or_default())?;
+        let stored = self.fetching.hydrator.store_direct(
+            db,
+            &effects.sampled,
+            (Priority::Backlog, BlobPolicy::of(&self.plan.media)),
+            queued,
+        )?;
+        deletions::note(db, &deleted)?;
         if !effects.news.is_empty() {
             let known = accounts::known(db, effects.news.iter().map(|(did, ..)| did.as_str()))?;
             let news = effects.news.iter().filter(|(did, ..)| known.contains(did.as_str()));

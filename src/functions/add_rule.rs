@@ -1,10 +1,11 @@
 //! `skywatch_add_rule(name)`
 
 use super::Instance;
+use crate::actions::Action;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::net::ozone::Access;
-use crate::rules::{Action, Rule, save_rule};
-use anyhow::Result;
+use crate::net::ozone::NOT_CONFIGURED;
+use crate::rules::{Rule, save_rule};
+use anyhow::{Context, Result};
 use std::sync::Arc;
 
 pub struct AddRule;
@@ -39,13 +40,17 @@ impl TableFunction for AddRule {
         let saved = rule.clone();
         instance.write(call, move |db, _| save_rule(db, &saved))?;
         let Rule { name, kind, action, value, target, mode, .. } = rule;
-        let mut message: String =
-            match (mode.as_str(), instance.settings(call).and_then(|settings| Access::of(&settings.net))) {
-                ("shadow", _) => "it only writes to rule_actions".into(),
-                _ if action == Action::Flag => "its flags go to rule_flags".into(),
-                (_, Ok(access)) => format!("its actions go to the Ozone {access}"),
-                (_, Err(why)) => format!("its actions will stay pending, since {why}"),
-            };
+        let mut message: String = match (
+            mode.as_str(),
+            instance.settings(call).and_then(|settings| {
+                instance.network.for_runtime().clients(&settings.net, &[])?.ozone.context(NOT_CONFIGURED)
+            }),
+        ) {
+            ("shadow", _) => "it only writes to rule_actions".into(),
+            _ if action == Action::Flag => "its flags go to rule_flags".into(),
+            (_, Ok(access)) => format!("its actions go to the Ozone {access}"),
+            (_, Err(why)) => format!("its actions will stay pending, since {why}"),
+        };
         if value.is_some() && matches!(action, Action::Escalate | Action::Acknowledge | Action::Takedown) {
             message += "; its value is not sent, and only names the label that a backtest scores against";
         }

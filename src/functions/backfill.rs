@@ -4,8 +4,8 @@ use super::Instance;
 use super::arguments::account;
 use crate::atproto::excerpt;
 use crate::atproto::syntax::is_nsid;
+use crate::engine::Name;
 use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
-use crate::job::Name;
 use crate::repo::backfill::{self, Plan, Summary};
 use anyhow::{Result, bail, ensure};
 use std::sync::Arc;
@@ -45,10 +45,9 @@ impl TableFunction for Backfill {
             bail!("{} is not a collection's name, such as app.bsky.graph.block", excerpt(wrong));
         }
         let latest_posts = call.integer("latest_posts", 0)?.map(|count| count as usize);
-        let (all_blobs, running) = (call.flag("all_blobs", false)?, instance.shared(call)?.lanes.get());
+        let all_blobs = call.flag("all_blobs", false)?;
         instance.as_job(Name::Backfill, call, async move |context, settings| {
-            let (plan, mut rows) =
-                (Plan { collections, latest_posts, all_blobs, media: settings.media, running }, Vec::new());
+            let (plan, mut rows) = (Plan { collections, latest_posts, all_blobs, media: settings.media }, Vec::new());
             for actor in &actors {
                 let Summary { did, records, posts, stored, unreadable, blobs } =
                     backfill::run(&context, &plan, actor).await?;

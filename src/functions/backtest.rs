@@ -44,7 +44,7 @@ impl TableFunction for Backtest {
         let (name, label) =
             (call.positional_text("the rule")?.context("the rule's name is NULL")?.trim(), call.text("label")?);
         let Score { label, true_positives, false_positives, false_negatives, examined, unlabeled, notes, cases } =
-            instance.with_engine(call, |engine| backtest::run(engine, name, label, lists_cases(call)))?;
+            instance.with_rules(call, |environment| backtest::run(environment, name, label, lists_cases(call)))?;
         if lists_cases(call) {
             return Ok(cases
                 .into_iter()

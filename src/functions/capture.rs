@@ -1,10 +1,10 @@
 //! `skywatch_capture([labeler])`
 
 use super::{Instance, status};
-use crate::capture::{self, Plan, SourceName};
+use crate::capture::{self, LabelerName, Plan};
 use crate::config::Settings;
+use crate::engine::Name;
 use crate::host::table_function::{Argument, Call, Row, TableFunction, Type};
-use crate::job::Name;
 use anyhow::{Context, Result, bail};
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ impl TableFunction for Capture {
         let settings = instance.settings(call)?;
         let ends = call.ends(&*instance.pool.lease()?)?;
         let plan = Plan {
-            sources: sources(call.positional.as_ref(), &settings)?,
+            labelers: labelers(call.positional.as_ref(), &settings)?,
             values: call
                 .named
                 .get("labels")
@@ -49,29 +49,29 @@ impl TableFunction for Capture {
             rules: settings.rules,
         };
         let named: Vec<_> = plan
-            .sources
+            .labelers
             .iter()
-            .filter_map(|name| if let SourceName::Url(url) = name { Some(url.http().clone()) } else { None })
+            .filter_map(|name| if let LabelerName::Url(url) = name { Some(url.http().clone()) } else { None })
             .collect();
         let context = instance.context(Name::Capture, call, &settings, &named, !ends.any())?;
-        instance.follow(context, call, move |context, shared| capture::run(context, plan, shared.lanes, shared.outbox))
+        instance.follow(context, move |context| capture::run(context, plan))
     }
 }
 
-fn sources(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<SourceName>> {
-    let sources: Vec<SourceName> = match argument {
+fn labelers(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<LabelerName>> {
+    let labelers: Vec<LabelerName> = match argument {
         None => settings
             .labelers
             .iter()
-            .map(|text| SourceName::parse(text))
+            .map(|text| LabelerName::parse(text))
             .collect::<Result<_>>()
             .with_context(|| format!("WSS_URL (from {})", settings.labelers_origin))?,
-        Some(given) => given.items().iter().map(|text| SourceName::parse(text)).collect::<Result<_>>()?,
+        Some(given) => given.items().iter().map(|text| LabelerName::parse(text)).collect::<Result<_>>()?,
     };
-    if sources.is_empty() {
+    if labelers.is_empty() {
         bail!(
             "no labeler to follow: name one by its handle, DID or URL, as in skywatch_capture('skywatch.blue'), or set WSS_URL"
         );
     }
-    Ok(sources)
+    Ok(labelers)
 }

@@ -4,9 +4,9 @@ use super::Instance;
 use crate::atproto::subject::parse_typed;
 use crate::atproto::syntax::Actor;
 use crate::dataset::forget;
+use crate::engine::{Context, Name};
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
-use crate::hydrate::on_request;
-use crate::job::{Context, Name};
+use crate::hydrate::resolve_names;
 use crate::store::sql::column;
 use anyhow::{Result, bail, ensure};
 use std::sync::Arc;
@@ -53,7 +53,7 @@ impl TableFunction for Forget {
 /// The handle of a deleted account no longer resolves, so the stored one counts then.
 async fn by_did(context: &Context, typed: Vec<(Actor, String)>) -> Result<Vec<String>> {
     let mut subjects = Vec::new();
-    for ((actor, path), name) in typed.clone().into_iter().zip(on_request::resolve(context, typed).await) {
+    for ((actor, path), name) in typed.clone().into_iter().zip(resolve_names(context, typed).await) {
         let (handle, fault) = match (name, actor) {
             (Err((_, fault)), Actor::Handle(handle)) => (handle, fault),
             (name, _) => {

@@ -2,9 +2,9 @@
 
 use super::Instance;
 use crate::atproto::subject::parse_typed;
+use crate::engine::Name;
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
-use crate::hydrate::on_request;
-use crate::job::Name;
+use crate::hydrate::{Named, fetch_everything, fetch_named};
 use crate::store::subjects::{self, SubjectRow};
 use anyhow::Result;
 use std::collections::{HashMap, HashSet};
@@ -40,17 +40,21 @@ impl TableFunction for Hydrate {
 
 fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>> {
     let typed = given.iter().map(|text| parse_typed(text)).collect::<Result<Vec<_>, _>>()?;
-    let running = instance.shared(call)?.lanes.get();
     instance.as_job(Name::Hydrate, call, async move |context, settings| {
-        let names = on_request::named(&context, &settings.media, typed, running).await?;
+        let names = fetch_named(&context, &settings.media, typed).await?;
         let resolved: Vec<String> = names.iter().flatten().cloned().collect();
         let stored = context.store.read(move |db| subjects::find(db, &resolved)).await?;
         let mut stored: HashMap<String, SubjectRow> =
             stored.into_iter().map(|row| (row.subject.clone(), row)).collect();
         let mut unresolved = HashSet::new();
-        let row_for = |name: on_request::Named| match name {
+        let row_for = |name: Named| match name {
             Ok(subject) => stored.remove(&subject).map(|row| {
-                vec![subject.into(), (*row.state).into(), row.reason.into(), Cell::Integer(row.place.attempts.into())]
+                vec![
+                    subject.into(),
+                    (*row.state).into(),
+                    row.reason.into(),
+                    Cell::Integer(row.position.attempts.into()),
+                ]
             }),
             Err((typed, fault)) => unresolved
                 .insert(typed.clone())
@@ -61,9 +65,8 @@ fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>>
 }
 
 fn whole_queue(instance: &Instance, call: &Call) -> Result<Vec<Row>> {
-    let running = instance.shared(call)?.lanes.get();
     instance.as_job(Name::Hydrate, call, async move |context, settings| {
-        on_request::everything(&context, &settings.media, running).await?;
+        fetch_everything(&context, &settings.media).await?;
         let since = context.job.started_at;
         let counts = context.store.read(move |db| subjects::outcomes_since(db, since)).await?;
         Ok(counts.into_iter().map(|(state, count)| vec![state.into(), count.into()]).collect())

@@ -1,15 +1,13 @@
 //! What the functions share within one DuckDB instance. A process may load the extension into several.
 
 use crate::config::{Settings, Sources, table};
+use crate::engine::{Engine, Job, Jobs, POLL, stop_all};
 use crate::host::lifetime::{Guest, Lifetime};
 use crate::host::pool::Pool;
 use crate::host::table_function::Call;
-use crate::hydrate::SharedLanes;
-use crate::job::{Job, Jobs, POLL, stop_all};
 use crate::locks::lock;
 use crate::monitor::{Listener, Watched};
-use crate::net::Standing;
-use crate::rules::OutboxTurn;
+use crate::net::Network;
 use crate::store::{Database, Detached, Writer, queue};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
@@ -20,24 +18,16 @@ use std::time::{Duration, Instant};
 pub const SEARCH_PATH: &str = "search_path";
 pub const EXTERNAL_ACCESS: &str = "enable_external_access";
 /// A job that a user's transaction holds up must not hold up a close for ever.
-const STOP_PATIENCE: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Instance {
     pub pool: Arc<Pool>,
     pub lifetime: Arc<Lifetime>,
     pub jobs: Jobs,
-    pub standing: Standing,
+    pub network: Network,
     listener: Mutex<Option<Listener>>,
     /// By the database's id, for as long as a job or call uses them.
-    writers: Mutex<HashMap<i64, Weak<Writer>>>,
-    shared: Mutex<HashMap<i64, Shared>>,
-}
-
-/// What the jobs on one database share.
-#[derive(Clone, Default)]
-pub struct Shared {
-    pub lanes: SharedLanes,
-    pub outbox: OutboxTurn,
+    engines: Mutex<HashMap<i64, Weak<Engine>>>,
 }
 
 impl Instance {
@@ -50,10 +40,9 @@ impl Instance {
             pool: Pool::open(connection)?,
             lifetime: Arc::new(lifetime),
             jobs: Jobs::default(),
-            standing: Standing::default(),
+            network: Network::default(),
             listener: Mutex::default(),
-            writers: Mutex::default(),
-            shared: Mutex::default(),
+            engines: Mutex::default(),
         })
     }
 
@@ -85,23 +74,19 @@ impl Instance {
         )
     }
 
-    pub fn shared(&self, call: &Call) -> Result<Shared> {
-        let database = self.database(call)?.id;
-        Ok(lock(&self.shared).entry(database).or_default().clone())
-    }
-
-    /// The one writer of the call's database.
-    pub fn writer(&self, call: &Call) -> Result<Arc<Writer>> {
-        let (database, mut writers) = (self.database(call)?, lock(&self.writers));
+    /// The one engine of the call's database.
+    pub fn engine(&self, call: &Call) -> Result<Arc<Engine>> {
+        let (database, mut engines) = (self.database(call)?, lock(&self.engines));
         database.check_writable()?;
         // One from before a renaming goes by the old name.
-        let is_current = |writer: &Arc<Writer>| writer.database.name == database.name;
-        if let Some(writer) = writers.get(&database.id).and_then(Weak::upgrade).filter(is_current) {
-            return Ok(writer);
+        let is_current = |engine: &Arc<Engine>| engine.writer.database.name == database.name;
+        if let Some(engine) = engines.get(&database.id).and_then(Weak::upgrade).filter(is_current) {
+            return Ok(engine);
         }
-        let writer = Arc::new(Writer::open(database, &self.pool, &self.lifetime)?);
-        writers.insert(writer.database.id, Arc::downgrade(&writer));
-        Ok(writer)
+        let engine =
+            Arc::new(Engine::new(Writer::open(database, &self.pool, &self.lifetime)?, self.network.for_runtime())?);
+        engines.insert(engine.writer.database.id, Arc::downgrade(&engine));
+        Ok(engine)
     }
 
     /// Ends the jobs that have not yet noticed that their database's name has gone to `database`, or the reverse.
@@ -172,7 +157,7 @@ impl Guest for Instance {
 
 fn await_end(jobs: &[Arc<Job>]) {
     let asked = Instant::now();
-    while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_PATIENCE {
+    while jobs.iter().any(|job| !job.has_ended()) && asked.elapsed() < STOP_TIMEOUT {
         std::thread::sleep(POLL);
     }
 }

@@ -2,11 +2,11 @@
 
 use super::{Instance, status};
 use crate::config::service_url;
+use crate::engine::{Name, Start};
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::{Name, Start};
-use crate::net::ozone::Access;
+use crate::net::ozone::NOT_CONFIGURED;
 use crate::ozone::{self, Plan};
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::sync::Arc;
 
 pub struct OzoneSync;
@@ -37,7 +37,6 @@ impl TableFunction for OzoneSync {
                 Some(service_url(url.trim()).map_err(|allowed| anyhow!("Ozone's URL must be {allowed}"))?);
         }
         let plan = Plan {
-            access: Access::of(&settings.net)?,
             from_start: match call.start() {
                 Ok(Start::Resume) => false,
                 Ok(Start::After(0)) => true,
@@ -49,6 +48,7 @@ impl TableFunction for OzoneSync {
             rules: settings.rules,
         };
         let context = instance.context(Name::OzoneSync, call, &settings, &[], !plan.ends.any())?;
-        instance.follow(context, call, move |context, shared| ozone::run(context, plan, shared.lanes, shared.outbox))
+        let client = context.net.ozone.clone().context(NOT_CONFIGURED)?;
+        instance.follow(context, move |context| ozone::run(context, client, plan))
     }
 }

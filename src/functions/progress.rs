@@ -1,7 +1,7 @@
 //! The line that a waiting call shows on a terminal.
 
 use super::Instance;
-use crate::job::{Job, Name, State};
+use crate::engine::{Job, Name, State};
 use crate::locks::lock;
 use crate::monitor::Watched;
 use std::collections::HashMap;
@@ -53,7 +53,7 @@ fn describe(instance: &Instance, jobs: &[Arc<Job>]) -> String {
     }
     let stored: u64 = sources.iter().map(|source| source.stored).sum();
     let rate: f64 = sources.iter().map(|source| source.received_per_second()).sum();
-    let standing = match sources.iter().filter_map(|source| source.lag()).max().map(|lag| lag.as_secs()) {
+    let lag = match sources.iter().filter_map(|source| source.lag()).max().map(|lag| lag.as_secs()) {
         Some(0) => "caught up".into(),
         Some(seconds @ ..7200) => format!("{} min behind", seconds.div_ceil(60)),
         Some(seconds @ ..172_800) => format!("{} h behind", seconds / 3600),
@@ -66,5 +66,5 @@ fn describe(instance: &Instance, jobs: &[Arc<Job>]) -> String {
     } else {
         (sources.iter().map(|source| source.received).sum(), "events")
     };
-    format!("{count} {unit}, {rate:.0}/s, {standing}, {left} fetches left")
+    format!("{count} {unit}, {rate:.0}/s, {lag}, {left} fetches left")
 }

@@ -3,8 +3,8 @@
 use super::{Instance, status};
 use crate::dataset::Destination;
 use crate::dataset::mirror::Mirror;
+use crate::engine::Name;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::Name;
 use anyhow::{Context, Result};
 use std::sync::Arc;
 
@@ -52,7 +52,7 @@ impl TableFunction for Publish {
         let others_have_ended = move || {
             jobs.all().iter().all(|job| job.name == Name::Publish || job.has_ended() || !job.stop.is_cancelled())
         };
-        instance.follow(context, call, async move |context, _| {
+        instance.follow(context, async move |context| {
             let Some(mirror) = context.job.stop.run_until_cancelled(Mirror::open(&context, &destination)).await else {
                 return Ok(());
             };

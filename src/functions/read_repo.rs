@@ -36,14 +36,14 @@ impl TableFunction for ReadRepo {
             Some(actor) => {
                 ensure!(call.flag("verify", true)?, "a download's signature is always checked; verify is for files");
                 instance.with_net(&settings, async |net| {
-                    repo::download(net, &net.did_of_actor(&actor, Urgency::Now).await?).await
+                    repo::download(&net.pds, &net.directory.did_of_actor(&actor, Urgency::Now).await?).await
                 })?
             }
             None => {
                 let read = instance.with_net(&settings, async |net| {
                     let repository = repo::open(File::open(&path)?).await?;
                     if call.flag("verify", false)? {
-                        repo::check_signature(net, &repository).await?;
+                        repo::check_signature(&net.directory, &repository).await?;
                     }
                     Ok(repository)
                 });

@@ -2,8 +2,8 @@
 
 use super::Instance;
 use crate::dataset::recheck;
+use crate::engine::Name;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::Name;
 use anyhow::Result;
 use std::sync::Arc;
 

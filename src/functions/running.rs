@@ -1,16 +1,15 @@
 //! The ways in which a call does its work.
 
-use super::instance::Shared;
 use super::progress::ProgressLine;
 use super::{Instance, status};
 use crate::config::Settings;
+use crate::engine::{CHECKPOINT_TIMEOUT, Context, Job, Name, POLL};
 use crate::host::interrupt::{Interrupt, block_on, stopping_when};
 use crate::host::table_function::{Call, Row};
-use crate::job::{CHECKPOINT_PATIENCE, Context, Job, Name, POLL};
-use crate::log::Log;
+use crate::log;
 use crate::net::Net;
-use crate::rules::Engine;
-use crate::store::{Store, Turn, schema, snapshot};
+use crate::rules::Environment;
+use crate::store::{Turn, schema, snapshot};
 use anyhow::{Result, bail};
 use std::sync::Arc;
 use url::Url;
@@ -29,23 +28,21 @@ impl Instance {
 
     /// Runs `work` on the network without writing to the database. Ctrl-C ends it.
     pub fn with_net<T>(&self, settings: &Settings, work: impl AsyncFnOnce(&Net) -> Result<T>) -> Result<T> {
-        block_on(work(&Net::new(&settings.net, &[], &self.standing)?))
+        block_on(work(&self.network.for_runtime().clients(&settings.net, &[])?))
     }
 
-    /// Runs `work` with a rules engine that writes nothing.
-    pub fn with_engine<T>(&self, call: &Call, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
-        let (settings, database) = (self.settings(call)?, self.database(call)?);
-        schema::require(&*database.connect(&self.pool)?)?;
+    /// Runs `work` with what the rules need for a backtest or a trial. The database may be read-only, and so have no engine.
+    pub fn with_rules<T>(&self, call: &Call, work: impl FnOnce(Environment) -> Result<T>) -> Result<T> {
+        let (settings, database, interrupt) = (self.settings(call)?, self.database(call)?, Interrupt::listen());
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        let (net, interrupt) = (Arc::new(Net::new(&settings.net, &[], &self.standing)?), Interrupt::listen());
-        let outcome = work(&mut Engine::new(
-            Arc::clone(&self.pool),
+        let outcome = work(Environment {
+            pool: Arc::clone(&self.pool),
             database,
-            net,
-            runtime.handle().clone(),
-            settings.rules,
-            move || interrupt.has_come(),
-        ));
+            net: self.network.for_runtime().clients(&settings.net, &[])?,
+            runtime: runtime.handle().clone(),
+            settings: settings.rules,
+            is_stopped: Arc::new(move || interrupt.has_come()),
+        });
         runtime.shutdown_background();
         outcome
     }
@@ -56,14 +53,15 @@ impl Instance {
         call: &Call,
         mut work: impl FnMut(&duckdb::Connection, schema::Change) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let writer = self.writer(call)?;
+        let engine = self.engine(call)?;
+        let writer = &engine.writer;
         block_on(async {
             let write = move |db: &duckdb::Connection| Ok(work(db, schema::prepare(db)?).map_err(Refusal)?);
             let outcome = writer
                 .try_write(Turn::Next, 0, write)
                 .await
                 .map_err(|error| error.downcast().map_or_else(|other| other, |Refusal(own)| own))?;
-            let _ = tokio::time::timeout(CHECKPOINT_PATIENCE, writer.checkpoint()).await;
+            let _ = tokio::time::timeout(CHECKPOINT_TIMEOUT, writer.checkpoint()).await;
             Ok(outcome)
         })
     }
@@ -83,7 +81,7 @@ impl Instance {
             let _ = done.send(work(context, settings).await?);
             Ok(())
         })?;
-        let outcome = self.attend(&job);
+        let outcome = self.wait_for(&job);
         self.jobs.forget(&job);
         outcome.and_then(|()| Ok(result.try_recv()?))
     }
@@ -92,12 +90,10 @@ impl Instance {
     pub fn follow<F: Future<Output = Result<()>>>(
         &self,
         context: Context,
-        call: &Call,
-        work: impl FnOnce(Arc<Context>, Shared) -> F + Send + 'static,
+        work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
     ) -> Result<Vec<Row>> {
-        let shared = self.shared(call)?;
-        let job = self.jobs.start(context, move |context| work(context, shared))?;
-        self.attend(&job)?;
+        let job = self.jobs.start(context, work)?;
+        self.wait_for(&job)?;
         Ok(status::rows(self, &[job]))
     }
 
@@ -110,17 +106,16 @@ impl Instance {
         named: &[Url],
         in_background: bool,
     ) -> Result<Context> {
-        let writer = self.writer(call)?;
-        self.end_detached_jobs(&writer.database);
+        let engine = self.engine(call)?;
+        let database = engine.writer.database.clone();
+        self.end_detached_jobs(&database);
         self.listen(settings)?;
-        let log = Log::new(settings.log_level, in_background);
-        let job = Job::new(name, writer.database.clone(), in_background, log, settings.shortage_timeout);
-        let store = Arc::new(Store::new(writer, Arc::clone(&job.retries)));
-        Ok(Context { job, store, net: Arc::new(Net::new(&settings.net, named, &self.standing)?) })
+        let log = log::for_job(settings.log_level, in_background);
+        Context::new(engine, Job::new(name, database, in_background, log, settings.shortage_timeout), settings, named)
     }
 
     /// Blocks until a background job is under way, or any other has ended. Ctrl-C stops the job.
-    fn attend(&self, job: &Arc<Job>) -> Result<()> {
+    fn wait_for(&self, job: &Arc<Job>) -> Result<()> {
         let (interrupt, mut progress) = (Interrupt::listen(), ProgressLine::new());
         let runs_alone = || job.in_background && job.is_under_way() && !job.stop.is_cancelled();
         while !job.has_ended() && !runs_alone() {

@@ -2,8 +2,8 @@
 
 use super::Instance;
 use crate::atproto::datetime::Time;
+use crate::engine::{Job, Name, SourceStatus, State};
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
-use crate::job::{Job, Name, SourceStatus, State};
 use crate::locks::lock;
 use crate::monitor::Watched;
 use anyhow::Result;

@@ -1,8 +1,8 @@
 //! `skywatch_stop([job])`
 
 use super::{Instance, status, wait};
+use crate::engine::stop_all;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::stop_all;
 use anyhow::Result;
 use std::sync::Arc;
 

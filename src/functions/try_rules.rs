@@ -33,7 +33,7 @@ impl TableFunction for TryRules {
             .positional_text("the source")?
             .context("the source is NULL; give a record, an account or a case file")?;
         let (settings, path, most_posts) = (instance.settings(call)?, call.file(source), call.posts_in_case()?);
-        let on_case = |case| instance.with_engine(call, |engine| trial::on_case(engine, &case));
+        let on_case = |case| instance.with_rules(call, |environment| trial::on_case(environment, &case));
         let subject = match source.contains("://") || source.starts_with("did:") {
             true => Some(parse_typed(source)?),
             // A file's name can be a well-formed handle.
@@ -45,12 +45,12 @@ impl TableFunction for TryRules {
                 None => on_case(instance.with_net(&settings, async |net| Case::fetch(net, &actor, most_posts).await)?)?,
                 Some((collection, rkey)) => {
                     let (did, record) = instance.with_net(&settings, async |net| {
-                        let did = net.did_of_actor(&actor, Urgency::Now).await?;
-                        let record = net.record(&did, collection, rkey, Urgency::Now).await?;
+                        let did = net.directory.did_of_actor(&actor, Urgency::Now).await?;
+                        let record = net.pds.record(&did, collection, rkey, Urgency::Now).await?;
                         Ok((did, record))
                     })?;
-                    instance.with_engine(call, |engine| {
-                        trial::on_record(engine, &did, &format!("at://{did}{path}"), &record)
+                    instance.with_rules(call, |environment| {
+                        trial::on_record(environment, &did, &format!("at://{did}{path}"), &record)
                     })?
                 }
             },

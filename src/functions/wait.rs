@@ -3,9 +3,9 @@
 use super::progress::ProgressLine;
 use super::{Instance, status};
 use crate::atproto::excerpt;
+use crate::engine::{Job, Name, POLL};
 use crate::host::interrupt::Interrupt;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::{Job, Name, POLL};
 use anyhow::{Context, Result};
 use std::sync::Arc;
 

@@ -1,9 +1,9 @@
 //! `skywatch_watch(url)`
 
 use super::{Instance, status};
+use crate::engine::Name;
 use crate::firehose::{self, METHOD, Plan};
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::job::Name;
 use crate::net::stream::StreamUrl;
 use anyhow::{Context, Result};
 use std::sync::Arc;
@@ -47,6 +47,6 @@ impl TableFunction for Watch {
         };
         let context =
             instance.context(Name::Watch, call, &settings, std::slice::from_ref(plan.url.http()), !plan.ends.any())?;
-        instance.follow(context, call, move |context, shared| firehose::run(context, plan, shared.lanes, shared.outbox))
+        instance.follow(context, move |context| firehose::run(context, plan))
     }
 }

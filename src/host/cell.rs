@@ -1,6 +1,5 @@
 //! The values that table functions return, and their SQL types.
 
-use crate::atproto::datetime::Time;
 use duckdb::core::{DataChunkHandle, Inserter, LogicalTypeHandle, LogicalTypeId};
 use libduckdb_sys::v1::duckdb_interval;
 use std::time::Duration;
@@ -28,7 +27,8 @@ pub enum Cell {
     Integer(i64),
     Double(f64),
     Boolean(bool),
-    Timestamp(Time),
+    /// In microseconds.
+    Timestamp(i64),
     Interval(Duration),
     TextList(Vec<String>),
 }
@@ -43,7 +43,7 @@ pub(super) fn write(output: &DataChunkHandle, column: usize, kind: Type, row: us
             (Type::TextList, Cell::Null) => output.list_vector(column).set_null(row),
             (_, Cell::Null) => output.flat_vector(column).set_null(row),
             (Type::Text | Type::Json, Cell::Text(text)) => output.flat_vector(column).insert(row, text.as_str()),
-            (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(Time(number))) => {
+            (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(number)) => {
                 output.flat_vector(column).as_mut_slice::<i64>()[row] = *number;
             }
             (Type::Interval, Cell::Interval(span)) => {
@@ -99,7 +99,7 @@ macro_rules! cell_from {
     };
 }
 
-cell_from!(String => Text, &str => Text, i64 => Integer, f64 => Double, bool => Boolean, Time => Timestamp, Duration => Interval, Vec<String> => TextList);
+cell_from!(String => Text, &str => Text, i64 => Integer, f64 => Double, bool => Boolean, Duration => Interval, Vec<String> => TextList);
 
 impl<T: Into<Cell>> From<Option<T>> for Cell {
     fn from(value: Option<T>) -> Self {

@@ -1,7 +1,7 @@
 //! The end of the process. Threads that are still inside DuckDB while its statics are destroyed would
 //! crash it, so the exit waits for them to wind up.
 //!
-//! From 2.0 on, the CLI also hooks into the planning of every statement, and the hook reads the shell's
+//! In 2.0, the CLI also hooks into the planning of every statement, and the hook reads the shell's
 //! state, which is freed before any exit handler runs. There no statement may start once the exit has begun.
 //! Nothing gives notice in time, so a thread that is caught in the middle of one is left asleep. Its
 //! transaction is never committed, as after a crash, and the exit status stays what the shell meant.
@@ -27,7 +27,7 @@ pub struct Awaited(());
 
 pub fn await_at_exit(connection: &Connection) -> Result<Awaited> {
     static INSTALL: Once = Once::new();
-    let sql = "SELECT current_setting('duckdb_api') = 'cli' AND version() NOT LIKE 'v1.%'";
+    let sql = "SELECT current_setting('duckdb_api') = 'cli' AND version() LIKE 'v2.0.%'";
     let planner_dies_first: bool = connection.query_row(sql, [], |row| row.get(0))?;
     LOADED_BY.store(std::process::id(), SeqCst);
     INSTALL.call_once(|| {

@@ -1,6 +1,8 @@
-//! How much of DuckDB's `memory_limit` is to be had.
+//! How much of DuckDB's `memory_limit` is to be had, and how much of it its cache keeps.
 
+use crate::locks::lock;
 use duckdb::Connection;
+use std::sync::Mutex;
 
 /// About what a checkpoint holds at once.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
@@ -29,4 +31,27 @@ pub fn allows_checkpoint(db: &Connection) -> bool {
     // Only asking for the memory shows how much of the cache can make way. A list takes about 32 bytes a number.
     let ask = format!("SELECT len(list(number)) FROM range({}) AS numbers(number)", needed / 32);
     unused >= needed || db.execute_batch(&ask).is_ok()
+}
+
+/// Has DuckDB drop the least recently used blocks of its files, if it holds over `most` bytes of them. It caches every
+/// block that it reads or writes, so a long job's memory would otherwise grow up to `memory_limit`.
+///
+/// The only way is to lower that limit for a moment, which is left for later while a query holds much memory.
+pub fn trim_cache(db: &Connection, most: u64) -> duckdb::Result<()> {
+    /// The limit as it was last set here, and how DuckDB shows that. It rounds down, which must not add up.
+    static RESTORED: Mutex<(String, String)> = Mutex::new((String::new(), String::new()));
+    let sql = "SELECT current_setting('memory_limit'), sum(memory_usage_bytes)::UBIGINT,
+                   sum(memory_usage_bytes) FILTER (tag IN ('BASE_TABLE', 'METADATA', 'OVERFLOW_STRINGS'))::UBIGINT,
+                   sum(memory_usage_bytes) FILTER (tag IN ('HASH_TABLE', 'ORDER_BY', 'COLUMN_DATA', 'ALLOCATOR'))::UBIGINT
+               FROM duckdb_memory()";
+    let mut restored = lock(&RESTORED);
+    let (shown, used, cached, of_queries): (String, u64, u64, u64) = db.query_row(sql, [], |row| row.try_into())?;
+    if cached <= most || of_queries > CHECKPOINT_BYTES {
+        return Ok(());
+    }
+    let limit = if shown == restored.1 { restored.0.clone() } else { shown };
+    let lowered = db.execute_batch(&format!("SET memory_limit = '{}B'", used - cached + most / 4 * 3));
+    db.execute_batch(&format!("SET memory_limit = '{limit}'"))?;
+    *restored = (limit, db.query_row("SELECT current_setting('memory_limit')", [], |row| row.get(0))?);
+    lowered
 }

@@ -17,6 +17,8 @@ use std::sync::{Arc, Condvar, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 const FUNCTION: &str = "__internal_skywatch_hold";
+/// The spinning has been measured in these versions.
+const THREADS_TO_HOLD: &str = "SELECT if(version() SIMILAR TO 'v(1\\.5|2\\.0)\\..*', current_setting('threads'), 0)";
 /// Workers that are busy with another query do not come.
 const LONGEST_GATHERING: Duration = Duration::from_millis(100);
 /// A statement that is only prepared does not start.
@@ -48,7 +50,7 @@ impl Hold {
 
     fn begin(pool: &Arc<Pool>) -> Option<Self> {
         let db = pool.lease().ok()?;
-        let threads: usize = db.query_row("SELECT current_setting('threads')", [], |row| row.get(0)).ok()?;
+        let threads: usize = db.query_row(THREADS_TO_HOLD, [], |row| row.get(0)).ok()?;
         let hold = (threads > 1).then(|| Self(NEXT_ID.fetch_add(1, Relaxed)))?;
         // The thread that runs the query stands in for the client's, so it takes one part itself.
         let parts = vec![format!("SELECT {FUNCTION}({}) AS held FROM range(1)", hold.0); threads].join(" UNION ALL ");

@@ -1,161 +1,289 @@
-//! A job's part in fetching. The jobs on one database share a hydrator, so that nothing is fetched twice.
+//! A job's part in fetching: it claims rows from the database's scheduler, runs a task for each, and commits their outcomes.
 
+use super::appview::PostBatches;
+use super::blob::Downloads;
+use super::blob_rows::{self, BlobOutcome, BlobPolicy};
+use super::content::{self, SubjectOutcome};
+use super::handle::QUICK_CHECKS_AT_ONCE;
+use super::hydrator::Hydrator;
 use super::purge::Purger;
-use super::{Hydrator, Lanes, Scope};
+use super::scheduler::{Claim, Claimed, Member, Scope};
+use super::subject;
+use super::worker::Worker;
+use crate::atproto::datetime::Time;
 use crate::config::MediaSettings;
-use crate::job::{Context, Job};
-use crate::locks::lock;
+use crate::engine::Context;
+use crate::engine::batch::{self, Limits};
 use crate::media::storage::Storage;
-use crate::store::queue::Queued;
-use anyhow::{Result, bail};
+use crate::store::blobs::BlobState;
+use crate::store::queue::{self, Queue, Queued};
+use crate::store::{Content, Turn, remembered};
+use anyhow::Result;
+use duckdb::Connection;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
 
-type JobAndChoice = (Weak<Job>, bool);
-
-/// The lanes of the job that is working off the database's queues, if one is.
-#[derive(Clone, Default)]
-pub struct SharedLanes {
-    lanes: Arc<Mutex<Weak<Lanes>>>,
-    keeps_bytes: Arc<Mutex<Vec<JobAndChoice>>>,
-}
-
-impl SharedLanes {
-    /// Whichever job fetches does so for all, so they must agree on whether bytes may be kept.
-    fn agree(&self, job: &Arc<Job>, media: &MediaSettings) -> Result<()> {
-        let mut all = lock(&self.keeps_bytes);
-        all.retain(|(job, _)| job.upgrade().is_some_and(|job| !job.has_ended()));
-        if let Some((other, keeps)) =
-            all.iter().find_map(|(job, keeps)| (*keeps != media.keep_bytes).then_some((job.upgrade()?, keeps)))
-        {
-            bail!(
-                "the job {} runs with hydrate_blobs := {keeps}, and the jobs on one database share their fetching; use the same, or another database",
-                other.name
-            );
-        }
-        all.push((Arc::downgrade(job), media.keep_bytes));
-        Ok(())
-    }
-
-    fn offer(&self, lanes: &Arc<Lanes>) {
-        *lock(&self.lanes) = Arc::downgrade(lanes);
-    }
-
-    pub fn get(&self) -> Weak<Lanes> {
-        lock(&self.lanes).clone()
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Duty {
-    /// Fetches nothing, but still removes the media that must go.
-    Off,
-    /// Gives its work to another job's hydrator while there is one, and runs its own otherwise.
-    Standby(Scope),
-    /// Takes over from any other job.
-    Lead,
-}
+/// Finds work that another process has left in the queues, and drops what is no longer remembered.
+const SURVEY_EVERY: Duration = Duration::from_secs(300);
+/// Handles are checked a few a second, so a call waits only this long for them once its content is in.
+const WAIT_FOR_HANDLES: Duration = Duration::from_secs(30);
+/// Outcomes that nobody waits for are gathered, since a commit costs far more than a row.
+const COMMITS: Limits = Limits {
+    most: 2000,
+    longest: Duration::from_millis(250),
+    pause: Duration::from_millis(110),
+    urgent_spacing: Duration::from_millis(40),
+};
 
 pub struct Fetching {
     context: Arc<Context>,
-    media: MediaSettings,
-    storage: Option<Storage>,
-    duty: Duty,
-    shared: SharedLanes,
+    pub hydrator: Arc<Hydrator>,
     pub purger: Arc<Purger>,
-    own: Mutex<Option<Arc<Hydrator>>>,
+    /// `None` for a job that fetches nothing. That still removes the media that must go.
+    member: Option<Arc<Member>>,
+    started: Instant,
+    /// It is looking for work in the tables.
+    is_surveying: AtomicBool,
     has_queued: AtomicBool,
+    ending: CancellationToken,
+    /// Set once the last outcomes are stored.
+    ended: CancellationToken,
 }
 
+enum Outcome {
+    Subject(Box<SubjectOutcome>),
+    Blob(Box<BlobOutcome>),
+}
+
+impl batch::Item for (Claimed, Outcome) {
+    fn is_urgent(&self) -> bool {
+        match &self.1 {
+            Outcome::Subject(outcome) => outcome.row.position.priority.is_urgent(),
+            Outcome::Blob(outcome) => outcome.row.position.priority.is_urgent(),
+        }
+    }
+}
+
+type Outcomes = mpsc::Sender<(Claimed, Outcome)>;
+
 impl Fetching {
-    /// `None` if the job is stopped meanwhile.
+    /// Logs in and opens the blob storage, as far as the settings ask for them. `None` if the job is stopped meanwhile.
     pub async fn start(
         context: &Arc<Context>,
         media: &MediaSettings,
-        duty: Duty,
-        shared: SharedLanes,
+        scope: Option<Scope>,
     ) -> Result<Option<Arc<Self>>> {
-        let mut storage = None;
-        if duty != Duty::Off {
-            shared.agree(&context.job, media)?;
-            let Some(opened) = Hydrator::prepare(context, media).await? else { return Ok(None) };
-            storage = opened;
+        let (hydrator, job) = (context.engine.shared::<Hydrator>(), &context.job);
+        let (member, mut storage) = (scope.map(|scope| Member { scope, keeps_bytes: media.keep_bytes }), None);
+        if let Some(member) = &member {
+            hydrator.admit(job, member)?;
+            let open = async { if media.keep_bytes { Storage::open(media).await.map(Some) } else { Ok(None) } };
+            let Some(ready) = job.stop.run_until_cancelled(async { tokio::try_join!(open, context.log_in()) }).await
+            else {
+                return Ok(None);
+            };
+            storage = ready?.0;
         }
         let fetching = Arc::new(Self {
             context: Arc::clone(context),
-            media: media.clone(),
-            storage,
-            duty,
-            shared,
             purger: Purger::start(context, media),
-            own: Mutex::default(),
+            is_surveying: AtomicBool::new(member.is_some()),
+            member: member.map(|member| hydrator.scheduler.join(member)),
+            hydrator,
+            started: Instant::now(),
             has_queued: AtomicBool::new(false),
+            ending: job.stop.child_token(),
+            ended: CancellationToken::new(),
         });
-        if fetching.lanes().is_some() && duty != Duty::Lead {
-            context.job.spawn(Arc::clone(&fetching).stand_by());
-        }
+        fetching.spawn_parts(Downloads::new(storage, &media.s3), BlobPolicy::of(media));
         Ok(Some(fetching))
     }
 
-    /// Takes over when the job that did the fetching has ended, and steps back when another leads.
-    async fn stand_by(self: Arc<Self>) -> Result<()> {
-        loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            drop(self.lanes());
+    fn spawn_parts(self: &Arc<Self>, downloads: Downloads, policy: BlobPolicy) {
+        let (job, (outcomes, mut to_commit)) = (&self.context.job, mpsc::channel(COMMITS.most));
+        if let Some(member) = &self.member {
+            let worker = Worker {
+                context: Arc::clone(&self.context),
+                hydrator: Arc::clone(&self.hydrator),
+                policy,
+                appview: PostBatches::start(&self.context),
+                quick_checks: Semaphore::new(QUICK_CHECKS_AT_ONCE),
+            };
+            let tools = (Arc::new(worker), Arc::new(downloads), outcomes);
+            job.spawn_until(&self.ending, Arc::clone(self).keep_queues(member.scope, policy));
+            for (table, urgent) in Queue::ALL.into_iter().flat_map(|table| [(table, true), (table, false)]) {
+                let (this, member, tools) = (Arc::clone(self), Arc::clone(member), tools.clone());
+                job.spawn_until(&self.ending, async move {
+                    loop {
+                        this.start_tasks(this.hydrator.scheduler.next_claim(&member, table, urgent).await, &tools)
+                            .await?;
+                    }
+                });
+            }
         }
+        let this = Arc::clone(self);
+        // It ends when the tasks do, which hold the senders.
+        job.spawn(async move {
+            let _ended = this.ended.clone().drop_guard();
+            let outcomes =
+                futures_util::stream::poll_fn(|context| to_commit.poll_recv(context).map(|item| item.map(Ok)));
+            batch::gather(outcomes, || COMMITS, |batch| this.commit(batch, policy)).await
+        });
     }
 
     pub fn is_on(&self) -> bool {
-        self.duty != Duty::Off
+        self.member.is_some()
     }
 
+    /// Tells of what a commit of this job has queued.
     pub fn add(&self, queued: Queued) {
         if queued.needs_purge {
             self.purger.request();
         }
-        self.has_queued.fetch_or(!queued.lanes.is_empty(), SeqCst);
-        if let Some(lanes) = self.lanes() {
-            lanes.add(queued);
-        }
+        self.has_queued.fetch_or(!queued.host_queues.is_empty(), SeqCst);
+        self.hydrator.scheduler.add(queued);
     }
 
-    /// A job that has queued nothing does not wait for another's work.
+    /// No fetch is under way or due.
+    pub fn is_drained(&self) -> bool {
+        let is_idle = |member: &Arc<Member>| !self.is_surveying.load(SeqCst) && self.hydrator.scheduler.is_idle(member);
+        self.member.as_ref().is_none_or(is_idle)
+    }
+
+    /// The same, but for checks of handles that have had their time.
     pub fn is_idle(&self) -> bool {
-        self.lanes().is_none_or(|lanes| lanes.is_idle_enough())
-            || (!self.has_queued.load(SeqCst) && lock(&self.own).is_none())
+        self.is_drained() || self.has_waited_for_handles()
     }
 
-    /// Where the job's work goes. It starts or ends the job's own hydrator, as its duty now requires.
-    fn lanes(&self) -> Option<Arc<Lanes>> {
-        let mut own = lock(&self.own);
-        let scope = match (self.duty, self.shared.get().upgrade()) {
-            (Duty::Off, _) => return None,
-            (Duty::Lead, _) => Scope::Everything,
-            (Duty::Standby(scope), None) => scope,
-            (Duty::Standby(_), Some(shared)) => {
-                own.take_if(|own| !Arc::ptr_eq(&own.lanes, &shared)).inspect(|superseded| superseded.ending.cancel());
-                return Some(shared);
-            }
-        };
-        let own = own.get_or_insert_with(|| {
-            Hydrator::start(&self.context, &self.media, self.storage.clone(), &self.purger, scope)
-        });
-        if scope == Scope::Everything {
-            self.shared.offer(&own.lanes);
-        }
-        Some(Arc::clone(&own.lanes))
+    fn has_waited_for_handles(&self) -> bool {
+        self.is_on() && self.hydrator.scheduler.only_handles_for(self.started) > Some(WAIT_FOR_HANDLES)
     }
 
+    /// Whether another job that fetches everything is running.
+    pub fn has_company(&self) -> bool {
+        self.member.as_ref().is_some_and(|member| self.hydrator.scheduler.is_covered_by_another(member))
+    }
+
+    /// For a job that need not wait for another's work, unless it has queued some itself.
+    pub fn is_own_work_done(&self) -> bool {
+        self.is_idle() || (!self.has_queued.load(SeqCst) && self.has_company())
+    }
+
+    /// Waits until the tables' work has been found.
+    pub async fn surveyed(&self) {
+        self.context.job.until(|| !self.is_surveying.load(SeqCst)).await;
+    }
+
+    /// Stores the outcomes that are in, and leaves the rest in the queue.
     pub async fn end(&self) -> Result<()> {
-        let own = lock(&self.own).clone();
-        if let Some(own) = own {
-            if !self.context.job.stop.is_cancelled() && !own.lanes.is_idle() && own.lanes.is_idle_enough() {
-                let note = "some handles are still unchecked; the next capture checks them, as does skywatch_hydrate()";
-                self.context.job.note(note.into());
-            }
-            own.end().await;
+        if !self.ending.is_cancelled() && self.has_waited_for_handles() {
+            let note = "some handles are still unchecked; the next capture checks them, as does skywatch_hydrate()";
+            self.context.job.note(note.into());
         }
+        self.ending.cancel();
+        self.member.iter().for_each(|member| self.hydrator.scheduler.leave(member));
+        self.ended.cancelled().await;
         self.purger.finish().await
+    }
+
+    /// Finds what waits in the database, and puts retries back in line as they fall due.
+    async fn keep_queues(self: Arc<Self>, scope: Scope, policy: BlobPolicy) -> Result<()> {
+        let (store, scheduler) = (&self.context.store, &self.hydrator.scheduler);
+        scheduler.add(store.read(queue::survey).await?);
+        if matches!(scope, Scope::Queued | Scope::Everything) {
+            let catch_up =
+                move |db: &Connection| remembered::expire(db).and_then(|()| blob_rows::queue_lacking(db, policy));
+            store.write(Turn::InOrder, 0, catch_up).await?;
+            scheduler.add(store.read(queue::survey).await?);
+        }
+        if matches!(scope, Scope::Requested | Scope::Queued) {
+            self.is_surveying.store(false, SeqCst);
+            return Ok(());
+        }
+        let mut surveyed = Instant::now();
+        loop {
+            if scheduler.is_retry_due() {
+                self.is_surveying.store(true, SeqCst);
+                let scheduler = Arc::clone(scheduler);
+                // On the writer's thread, so that a job that ends meanwhile loses no retry for the others.
+                let release = move |db: &Connection| {
+                    scheduler.forget_retry();
+                    queue::release_retries(db, Time::now())
+                };
+                self.hydrator.scheduler.add(store.write(Turn::InOrder, 0, release).await?);
+            }
+            if surveyed.elapsed() > SURVEY_EVERY {
+                store.write(Turn::InOrder, 0, remembered::expire).await?;
+                scheduler.add(store.read(queue::survey).await?);
+                surveyed = Instant::now();
+            }
+            self.is_surveying.store(false, SeqCst);
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    async fn start_tasks(&self, claim: Claim, tools: &(Arc<Worker>, Arc<Downloads>, Outcomes)) -> Result<()> {
+        let (Context { job, store, .. }, policy) = (&*self.context, tools.0.policy);
+        let (queue, after, most) = (claim.queue.clone(), claim.after, claim.most);
+        // The committer is gone only when the job is ending.
+        let hand_in = async |outcomes: Outcomes, outcome| outcomes.send(outcome).await.or(Ok(()));
+        if queue.queue == Queue::Subjects {
+            let tasks = store.read(move |db| subject::next_tasks(db, &queue, after, most)).await?;
+            for (claimed, permit, task) in claim.admit(tasks, |task| task.row.position.id) {
+                let (worker, _, outcomes) = tools.clone();
+                job.spawn_until(&self.ending, async move {
+                    hand_in(
+                        outcomes,
+                        (claimed, Outcome::Subject(Box::new(subject::fetch(&worker, task, permit).await))),
+                    )
+                    .await
+                });
+            }
+        } else {
+            let tasks = store.read(move |db| blob_rows::next_tasks(db, &queue, after, most, policy)).await?;
+            for (claimed, permit, task) in claim.admit(tasks, |task| task.row.position.id) {
+                let (worker, downloads, outcomes) = tools.clone();
+                job.spawn_until(&self.ending, async move {
+                    hand_in(outcomes, (claimed, Outcome::Blob(Box::new(downloads.fetch(&worker, task, permit).await))))
+                        .await
+                });
+            }
+        }
+        Ok(())
+    }
+
+    async fn commit(&self, batch: Vec<(Claimed, Outcome)>, policy: BlobPolicy) -> Result<()> {
+        let turn = if batch.iter().any(batch::Item::is_urgent) { Turn::Next } else { Turn::InOrder };
+        let (mut claims, mut subjects, mut blobs) = (Vec::new(), Vec::new(), Vec::new());
+        for (claimed, outcome) in batch {
+            claims.push(claimed);
+            match outcome {
+                Outcome::Subject(outcome) => subjects.push(*outcome),
+                Outcome::Blob(outcome) => blobs.push(*outcome),
+            }
+        }
+        // A takedown may have come since the task began, or concern another post with the same bytes.
+        let mut facts = blobs.iter().filter_map(|outcome| outcome.facts.as_ref());
+        let needs_purge = facts.any(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld);
+        let contents = || subjects.iter().filter_map(|outcome| outcome.content.as_ref());
+        let (fetched, bytes) = (contents().count(), contents().map(Content::size).sum::<usize>() + 500 * claims.len());
+        let write = move |db: &Connection| {
+            let mut queued = Queued { needs_purge, ..Queued::default() };
+            // Blobs first: they look rows up by position, which new rows do not yet have.
+            blob_rows::store_outcomes(db, &blobs, &mut queued)?;
+            content::store_outcomes(db, &subjects, policy, &mut queued)?;
+            Ok(queued)
+        };
+        let queued = self.context.store.write(turn, bytes, write).await?;
+        if queued.needs_purge {
+            self.purger.request();
+        }
+        self.hydrator.scheduler.add(queued);
+        self.context.job.subjects_fetched.fetch_add(fetched as u64, SeqCst);
+        claims.into_iter().for_each(Claimed::finish);
+        Ok(())
     }
 }

@@ -1,15 +1,15 @@
 //! Checks the handles of fetched accounts, without holding content up: a check that is not quick is queued by itself.
 
-use super::lanes::{HANDLES, Seat, is_for_handles};
-use super::{Hydrator, Setback, urgency_of};
+use super::content::SubjectOutcome;
+use super::scheduler::{HANDLES, Permit, is_for_handles};
+use super::worker::{TaskError, Worker, move_to, urgency_of};
 use crate::atproto::datetime::Time;
 use crate::atproto::did_document::DidDocument;
 use crate::atproto::subject::Subject;
 use crate::atproto::syntax::Did;
 use crate::net::{Fault, Urgency, registrable_domain, retry};
 use crate::store::accounts::HandleCheck;
-use crate::store::content::SubjectOutcome;
-use crate::store::queue::{Place, Priority};
+use crate::store::queue::{Position, Priority};
 use crate::store::subjects::SubjectRow;
 use std::time::Duration;
 
@@ -20,48 +20,46 @@ const QUICK_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 /// are dead.
 const RETRIES: i32 = 3;
 
-impl Hydrator {
-    /// `None` leaves the check for later.
-    pub(super) async fn check_handle_quickly(&self, did: &Did, document: &DidDocument, seat: &Seat) -> Option<bool> {
-        let check = self.context.net.is_handle_verified(did, document, handle_urgency(seat));
-        if seat.lane().priority == Priority::Requested || document.handle.is_none() {
-            return check.await;
-        }
-        let _turn = self.quick_checks.try_acquire().ok()?;
-        tokio::time::timeout(QUICK_CHECK_TIMEOUT, check).await.ok()?
+/// `None` leaves the check for later.
+pub async fn check_quickly(worker: &Worker, did: &Did, document: &DidDocument, permit: &Permit) -> Option<bool> {
+    let check = worker.context.net.directory.is_handle_verified(did, document, handle_urgency(permit));
+    if permit.queue().priority == Priority::Requested || document.handle.is_none() {
+        return check.await;
     }
-
-    /// The profile is not fetched again: its owner may have cleaned it up since it was labeled.
-    pub(super) async fn check_handle_alone(&self, mut row: SubjectRow, seat: &mut Seat) -> SubjectOutcome {
-        let (net, mut handle) = (&self.context.net, None);
-        let check = async {
-            if !is_for_handles(seat.lane()) {
-                seat.move_to(HANDLES)?;
-            }
-            let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
-            let did = net.did_of_actor(subject.actor(), urgency_of(seat)).await?;
-            let document = net.resolve(&did, urgency_of(seat)).await?;
-            if let Some(claimed) = &document.handle {
-                seat.move_to(&format!("{HANDLES} {}", registrable_domain(claimed.as_str())))?;
-            }
-            let verified = net.verify_handle(&did, &document, handle_urgency(seat)).await;
-            handle = Some(HandleCheck { did, handle: document.handle.clone(), verified: verified.clone().ok() });
-            Ok(verified.map(drop)?)
-        };
-        let outcome: Result<(), Setback> = check.await;
-        // The check goes back in line after the pause.
-        self.wait_out(&mut Default::default(), outcome.as_ref().err()).await;
-        let has_failed = matches!(&outcome, Err(Setback::Fault(_)));
-        self.move_on(&mut row.place, &row.subject, outcome.as_ref().err().filter(|_| !has_failed));
-        if has_failed {
-            plan_retry(&mut row.place);
-        }
-        SubjectOutcome { row, content: None, handle }
-    }
+    let _turn = worker.quick_checks.try_acquire().ok()?;
+    tokio::time::timeout(QUICK_CHECK_TIMEOUT, check).await.ok()?
 }
 
-fn handle_urgency(seat: &Seat) -> Urgency {
-    match seat.lane().priority {
+/// The profile is not fetched again: its owner may have cleaned it up since it was labeled.
+pub async fn check_alone(worker: &Worker, mut row: SubjectRow, permit: &mut Permit) -> SubjectOutcome {
+    let (directory, mut handle) = (&worker.context.net.directory, None);
+    let check = async {
+        if !is_for_handles(permit.queue()) {
+            move_to(permit, HANDLES)?;
+        }
+        let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
+        let did = directory.did_of_actor(subject.actor(), urgency_of(permit)).await?;
+        let document = directory.resolve(&did, urgency_of(permit)).await?;
+        if let Some(claimed) = &document.handle {
+            move_to(permit, &format!("{HANDLES} {}", registrable_domain(claimed.as_str())))?;
+        }
+        let verified = directory.verify_handle(&did, &document, handle_urgency(permit)).await;
+        handle = Some(HandleCheck { did, handle: document.handle.clone(), verified: verified.clone().ok() });
+        Ok(verified.map(drop)?)
+    };
+    let outcome: Result<(), TaskError> = check.await;
+    // After a shortage's pause, the check goes back in line.
+    worker.wait_out(&mut Default::default(), outcome.as_ref().err()).await;
+    let has_failed = matches!(&outcome, Err(TaskError::Fault(_)));
+    worker.move_on(&mut row.position, &row.subject, outcome.as_ref().err().filter(|_| !has_failed));
+    if has_failed {
+        plan_retry(&mut row.position);
+    }
+    SubjectOutcome { row, content: None, handle }
+}
+
+fn handle_urgency(permit: &Permit) -> Urgency {
+    match permit.queue().priority {
         Priority::Requested => Urgency::Now,
         Priority::Live => Urgency::Backlog,
         Priority::Recent | Priority::Backlog => Urgency::Last,
@@ -69,17 +67,17 @@ fn handle_urgency(seat: &Seat) -> Urgency {
 }
 
 /// For a profile that is stored with its handle unchecked.
-pub fn queue_check(place: &mut Place) {
-    if place.priority == Priority::Requested {
-        plan_retry(place);
+pub fn queue_check(position: &mut Position) {
+    if position.priority == Priority::Requested {
+        plan_retry(position);
     } else {
-        (place.host, place.attempts) = (Some(HANDLES.into()), place.attempts.min(1));
+        (position.host, position.attempts) = (Some(HANDLES.into()), position.attempts.min(1));
     }
 }
 
-fn plan_retry(place: &mut Place) {
-    if place.attempts <= RETRIES {
-        place.retry_at = Some(Time::now().plus(retry::FETCH.after(place.attempts.pow(2) as u32)));
-        place.priority = place.priority.max(Priority::Recent);
+fn plan_retry(position: &mut Position) {
+    if position.attempts <= RETRIES {
+        position.retry_at = Some(Time::now().plus(retry::FETCH.after(position.attempts.pow(2) as u32)));
+        position.priority = position.priority.max(Priority::Recent);
     }
 }

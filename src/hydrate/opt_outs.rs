@@ -3,12 +3,11 @@
 
 use crate::atproto::subject::PROFILE;
 use crate::atproto::syntax::Did;
-use crate::job::Context;
+use crate::engine::Context;
 use crate::locks::lock;
-use crate::net::profiles::MAX_PROFILES_PER_REQUEST;
-use crate::net::{Fault, Net, Urgency};
+use crate::net::{Fault, MAX_PROFILES_PER_REQUEST, Net, Urgency};
+use crate::store::Turn;
 use crate::store::accounts::{self, News};
-use crate::store::{Turn, sample};
 use anyhow::Result;
 use futures_util::{StreamExt, future, stream};
 use std::collections::HashMap;
@@ -37,7 +36,7 @@ impl OptOuts {
     /// Returns how long it took to find the authors, which scans the posts.
     pub async fn learn(&mut self, context: &Context) -> Result<Duration> {
         let started = Instant::now();
-        let mut dids = context.store.read(sample::authors_with_unknown_opt_out).await?;
+        let mut dids = context.store.read(accounts::sampled_with_unknown_opt_out).await?;
         let search_time = started.elapsed();
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
         dids.retain(|did| !self.failed.contains_key(did));
@@ -62,8 +61,8 @@ impl OptOuts {
 /// The AppView leaves out accounts that are inactive or too new for it, so their PDS is asked.
 async fn ask(net: &Net, dids: &[String]) -> Vec<(String, Result<Answer, Fault>)> {
     let mut shown = HashMap::new();
-    if let Some(appview) = &net.settings.appview {
-        let profiles = net.profiles(appview, &dids.iter().map(String::as_str).collect::<Vec<_>>()).await;
+    if let Some(appview) = &net.appview {
+        let profiles = appview.profiles(&dids.iter().map(String::as_str).collect::<Vec<_>>()).await;
         shown.extend(profiles.into_iter().flatten().map(|(did, profile)| (did, profile.hides_from_logged_out)));
     }
     let shown = &shown;
@@ -80,8 +79,8 @@ async fn ask(net: &Net, dids: &[String]) -> Vec<(String, Result<Answer, Fault>)>
 async fn ask_pds(net: &Net, did: &str) -> Result<Answer, Fault> {
     let did = Did::parse(did).map_err(|why| Fault::Unsupported(why.0))?;
     // A DID that the directory does not know is no account without a profile.
-    net.pds_of(&did, Urgency::Backlog).await?;
-    match net.record(&did, PROFILE, "self", Urgency::Backlog).await {
+    net.directory.pds_of(&did, Urgency::Backlog).await?;
+    match net.pds.record(&did, PROFILE, "self", Urgency::Backlog).await {
         Ok(profile) => Ok(Answer::Hides(profile.hides_from_logged_out())),
         Err(Fault::NotFound(_)) => Ok(Answer::Hides(false)),
         Err(Fault::AccountInactive(status)) => Ok(Answer::Inactive(status)),

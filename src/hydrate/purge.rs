@@ -1,13 +1,14 @@
 //! Removes stored media once its subject is taken down or erased. Each pass works from the tables alone, so one that
 //! a crash cuts short is completed by the next.
 
-use super::uploads;
+use super::hydrator::Hydrator;
+use super::takedowns;
 use crate::config::MediaSettings;
-use crate::job::Context;
+use crate::engine::Context;
 use crate::media::storage::Storage;
 use crate::net::retry;
-use crate::store::sql::has_rows;
-use crate::store::{Turn, deletions, takedowns};
+use crate::store::Turn;
+use crate::store::sql::{has_rows, rows, texts};
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use std::sync::Arc;
@@ -16,10 +17,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Mutex, Notify};
 
 const REMOVALS_AT_ONCE: usize = 16;
-const PATIENCE_WHEN_STOPPED: Duration = Duration::from_millis(500);
+const TIMEOUT_WHEN_STOPPED: Duration = Duration::from_millis(500);
 
 pub struct Purger {
     context: Arc<Context>,
+    hydrator: Arc<Hydrator>,
     media: MediaSettings,
     is_requested: AtomicBool,
     wake: Notify,
@@ -30,6 +32,7 @@ impl Purger {
     pub fn start(context: &Arc<Context>, media: &MediaSettings) -> Arc<Self> {
         let purger = Arc::new(Self {
             context: Arc::clone(context),
+            hydrator: context.engine.shared(),
             media: media.clone(),
             is_requested: AtomicBool::new(true),
             wake: Notify::new(),
@@ -59,7 +62,7 @@ impl Purger {
     /// For the end of a job, whose last commit may have left a removal owed. A stop allows it only a moment.
     pub async fn finish(&self) -> Result<()> {
         let job = &self.context.job;
-        let outcome = job.with_grace(PATIENCE_WHEN_STOPPED, self.catch_up()).await;
+        let outcome = job.with_grace(TIMEOUT_WHEN_STOPPED, self.catch_up()).await;
         // What a stopped job cannot do stays in the tables for the next.
         outcome.filter(|_| !job.stop.is_cancelled()).transpose().map(drop)
     }
@@ -82,7 +85,7 @@ impl Purger {
             if removed.is_empty() {
                 return Ok(is_done);
             }
-            self.context.job.log.info(format_args!("removed {} stored blobs of taken-down subjects", removed.len()));
+            tracing::info!("removed {} stored blobs of taken-down subjects", removed.len());
             self.context.job.note("stored media of subjects labeled !takedown or !suspend was removed".into());
             self.context.store.write(Turn::InOrder, 0, move |db| takedowns::mark_removed(db, &removed)).await?;
         }
@@ -91,22 +94,24 @@ impl Purger {
     async fn remove_erased(&self) -> Result<bool> {
         let (store, keep_taken_down) = (&self.context.store, self.media.keep_taken_down);
         while store.read(|db| has_rows(db, "blob_removals")).await? {
-            let mut owed =
-                store.write(Turn::InOrder, 0, move |db| deletions::blobs_to_remove(db, keep_taken_down)).await?;
+            let mut owed = store.write(Turn::InOrder, 0, move |db| erased_to_remove(db, keep_taken_down)).await?;
             // The commit of an upload's outcome asks for another pass.
-            owed.retain(|(_, path)| !uploads::is_under_way(path));
+            owed.retain(|(_, path)| !self.hydrator.uploads.is_under_way(path));
             let (is_done, removed) = (owed.is_empty(), self.remove_all(owed).await);
             if removed.is_empty() {
                 return Ok(is_done);
             }
-            store.write(Turn::InOrder, 0, move |db| deletions::mark_removed(db, &removed)).await?;
+            let sql = format!("DELETE FROM blob_removals WHERE storage_path IN {}", texts(removed));
+            store.write(Turn::InOrder, 0, move |db| Ok(db.execute_batch(&sql)?)).await?;
         }
         Ok(true)
     }
 
     /// Returns the paths that are gone.
     async fn remove_all(&self, owed: Vec<(String, String)>) -> Vec<String> {
-        self.context.store.removals.fetch_add(u64::from(!owed.is_empty()), SeqCst);
+        if !owed.is_empty() {
+            self.hydrator.uploads.count_removal();
+        }
         let removals = stream::iter(owed).map(|(cid, path)| self.remove(cid, path)).buffer_unordered(REMOVALS_AT_ONCE);
         removals.filter_map(std::future::ready).collect().await
     }
@@ -124,4 +129,18 @@ impl Purger {
             .ok()?;
         Some(path)
     }
+}
+
+/// Forgets the removals of blobs whose path some content holds, and returns the CID and path of some of the rest.
+/// A blob that has a reference but not its path could not have it removed later, so that removal stays owed
+/// until the reference goes too, or a takedown covers it.
+fn erased_to_remove(db: &duckdb::Connection, keep_taken_down: bool) -> Result<Vec<(String, String)>> {
+    db.execute_batch("DELETE FROM blob_removals WHERE storage_path IN (SELECT storage_path FROM blob_contents)")?;
+    let mut due = "blob_cid NOT IN (SELECT blob_cid FROM blob_references)".to_owned();
+    if !keep_taken_down {
+        due += &format!(" OR blob_cid IN ({})", takedowns::withheld_cids());
+    }
+    rows(db, &format!("SELECT DISTINCT * FROM blob_removals WHERE {due} ORDER BY random() LIMIT 5000"), [], |row| {
+        row.try_into()
+    })
 }

@@ -77,7 +77,7 @@ impl Storage {
             bail!("S3_BUCKET may hold only letters, digits, dots, hyphens and underscores");
         }
         let credentials = Arc::new(Credentials::find(settings)?);
-        let options = client_options(settings, credentials.endpoint.as_ref()).with_timeout(Duration::from_secs(120));
+        let options = client_options(settings, credentials.endpoint.as_ref())?.with_timeout(Duration::from_secs(120));
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(bucket)
             .with_region(&credentials.region)

@@ -1,6 +1,6 @@
 //! The jobs' figures in Prometheus's text format.
 
-use crate::job::{Job, SourceStatus, State};
+use crate::engine::{Job, SourceStatus, State};
 use crate::locks::lock;
 use std::collections::HashSet;
 use std::fmt::Write;

@@ -2,7 +2,7 @@
 
 mod metrics;
 
-use crate::job::Job;
+use crate::engine::Job;
 use anyhow::{Context, Result};
 use axum::http::{StatusCode, header};
 use axum::routing::get;

@@ -1,6 +1,5 @@
 //! How many requests one host will take, by our own count until its headers say otherwise.
 
-use super::hosts::Urgency;
 use crate::config::RateLimit;
 use reqwest::header::HeaderMap;
 use std::collections::VecDeque;
@@ -16,6 +15,15 @@ const AWAIT_ANSWER: Duration = Duration::from_millis(5);
 /// After a 429 that names no time. It doubles with each one in a row, up to a PDS's window.
 pub const FIRST_BACKOFF: Duration = Duration::from_secs(2);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+
+/// How much of a budget a request may spend, and so how soon it goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Now,
+    Backlog,
+    /// For checking handles, which can be done at any time, whereas content vanishes.
+    Last,
+}
 
 /// What a response says of the budget.
 #[derive(Debug, Default, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Opens the connections that requests and streams use: within the budget of sockets, past the address guard, and
 //! through the proxy if there is one.
 
+use super::Urgency;
 use super::guard::{self, Clearance, Guard, PublicResolver};
-use super::hosts::Urgency;
 use super::sockets::{Permit, Sockets, StreamPermit, budget_for};
 use super::{Fault, origin_of};
 use crate::config::NetSettings;
@@ -33,8 +33,14 @@ pub struct Open {
 
 /// One job's way of connecting.
 pub struct Connections {
+    pub guard: Guard,
+    pub pool: Arc<Pool>,
+}
+
+/// The idle connections of the jobs that connect in the same way. They are closed when it is dropped.
+pub struct Pool {
     id: u64,
-    guard: Guard,
+    settings: NetSettings,
     tls: ClientConfig,
     user_agent: String,
     proxy: Option<(Proxy, Matcher)>,
@@ -46,28 +52,35 @@ pub struct Connection {
     permit: Permit<Open>,
 }
 
-impl Connections {
-    pub fn new(guard: Guard, settings: &NetSettings) -> Result<Self> {
+impl Pool {
+    pub fn new(settings: &NetSettings) -> Result<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let mut tls = ClientConfig::with_platform_verifier()
             .context("cannot set up TLS; are the system's CA certificates installed?")?;
         // WebSocket upgrades need it.
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
         let contact = settings.contact.as_ref().map(|contact| format!(" ({contact})")).unwrap_or_default();
-        let proxy = settings.proxy.as_ref().map(|url| {
+        let proxy = settings.proxy.iter().flatten().next().map(|url| {
             let matcher = Matcher::builder().https(url.expose()).no(&settings.no_proxy).build();
             // The library's error may quote the password.
             Proxy::https(url.expose()).ok().context("HTTPS_PROXY is not a proxy's URL").map(|proxy| (proxy, matcher))
         });
         Ok(Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            guard,
+            settings: settings.clone(),
             tls,
             user_agent: format!("skywatch/{}{contact}", env!("CARGO_PKG_VERSION")),
             proxy: proxy.transpose()?,
         })
     }
 
+    pub fn is_for(&self, settings: &NetSettings) -> bool {
+        let NetSettings { proxy, no_proxy, contact, .. } = &self.settings;
+        (proxy, no_proxy, contact) == (&settings.proxy, &settings.no_proxy, &settings.contact)
+    }
+}
+
+impl Connections {
     /// Refuses what the guard can tell from the URL alone.
     pub fn check(&self, url: &Url) -> Result<(), Fault> {
         self.guard.check(url).map(drop)
@@ -75,7 +88,9 @@ impl Connections {
 
     /// Waits for a socket.
     pub async fn to(&self, url: &Url, urgency: Urgency) -> Result<Connection, Fault> {
-        let mut permit = SOCKETS.acquire(self.id, &origin_of(url), urgency).await;
+        // A connection that one job's guard let through unchecked must not serve a job whose guard would check it.
+        let key = format!("{} {:?}", origin_of(url), self.guard.check(url)?);
+        let mut permit = SOCKETS.acquire(self.pool.id, &key, urgency).await;
         let client = match permit.connection.take() {
             Some(Open { client, reusable_at }) => {
                 if reusable_at > Instant::now() {
@@ -96,7 +111,7 @@ impl Connections {
 
     /// Waits for a socket for a DNS query.
     pub async fn for_dns(&self, urgency: Urgency) -> Permit<Open> {
-        SOCKETS.acquire(self.id, "dns", urgency).await
+        SOCKETS.acquire(self.pool.id, "dns", urgency).await
     }
 
     /// For when the process has run out of descriptors all the same.
@@ -106,9 +121,14 @@ impl Connections {
 
     async fn client_for(&self, url: &Url) -> Result<Client, Fault> {
         let is_guarded = self.guard.check(url)? == Clearance::PublicAddress;
+        if let Err(why) = &self.pool.settings.proxy
+            && url.scheme() == "https"
+        {
+            return Err(Fault::Failed(why.clone()));
+        }
         let mut builder = Client::builder()
-            .tls_backend_preconfigured(self.tls.clone())
-            .user_agent(&self.user_agent)
+            .tls_backend_preconfigured(self.pool.tls.clone())
+            .user_agent(&self.pool.user_agent)
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy()
             .http1_only()
@@ -116,7 +136,8 @@ impl Connections {
             .pool_idle_timeout(IDLE_TIMEOUT);
         if let Some(proxy) = self.proxy_for(url) {
             if is_guarded {
-                guard::check_for_proxy(url).await?;
+                let check = tokio::time::timeout(self.pool.settings.request_timeout, guard::check_for_proxy(url)).await;
+                check.map_err(|_| Fault::Failed(format!("the lookup of {} timed out", origin_of(url))))??;
             }
             builder = builder.proxy(proxy.clone());
         } else if is_guarded {
@@ -126,12 +147,12 @@ impl Connections {
     }
 
     fn proxy_for(&self, url: &Url) -> Option<&Proxy> {
-        let (proxy, matcher) = self.proxy.as_ref()?;
+        let (proxy, matcher) = self.pool.proxy.as_ref()?;
         matcher.intercept(&origin_of(url).parse().ok()?).map(|_| proxy)
     }
 }
 
-impl Drop for Connections {
+impl Drop for Pool {
     fn drop(&mut self) {
         SOCKETS.close_idle(|owner| owner == self.id);
     }

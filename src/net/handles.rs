@@ -1,22 +1,37 @@
 //! Finds the DID that a handle points at. Whether the DID agrees is checked by the caller.
 
-use super::hosts::{Purpose, Urgency};
-use super::http::{Request, xrpc_url};
-use super::{Fault, Net};
+use super::Fault;
+use super::Urgency;
+use super::hosts::Purpose;
+use super::http::Request;
+use super::urls::xrpc_url;
+use super::xrpc::Xrpc;
 use crate::atproto::syntax::{Did, Handle};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::proto::rr::RData;
 use std::time::Duration;
+use tokio::sync::OnceCell;
 use tokio::time::timeout;
 use url::Url;
 
 /// Each of DNS and HTTPS gets this long: a dead domain must not hold up a profile.
 const DIRECT_TIMEOUT: Duration = Duration::from_secs(4);
 
-impl Net {
-    pub(super) async fn resolve_handle(&self, handle: &Handle, urgency: Urgency) -> Result<Did, Fault> {
+pub struct Handles {
+    xrpc: Xrpc,
+    /// `None` asks DNS and the handle's own host.
+    service: Option<Url>,
+    dns: OnceCell<TokioResolver>,
+}
+
+impl Handles {
+    pub fn new(xrpc: Xrpc, service: Option<Url>) -> Self {
+        Self { xrpc, service, dns: OnceCell::new() }
+    }
+
+    pub async fn resolve(&self, handle: &Handle, urgency: Urgency) -> Result<Did, Fault> {
         let unknown = || Fault::NotFound(format!("the handle {handle} does not resolve"));
-        let found = match &self.settings.handle_resolver {
+        let found = match &self.service {
             Some(service) => self.ask_service(service, handle, urgency).await,
             None if handle.is_reserved() => Ok(None),
             None => match self.ask_dns(handle, urgency).await {
@@ -37,12 +52,12 @@ impl Net {
 
     async fn ask_service(&self, service: &Url, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
         let url = xrpc_url(service, "com.atproto.identity.resolveHandle", [("handle", handle.as_str())]);
-        let answer: serde_json::Value = self.get(url, Purpose::Query, urgency).await?.json(16 << 10).await?;
+        let answer: serde_json::Value = self.xrpc.get(url, Purpose::Query, urgency).await?.json(16 << 10).await?;
         Ok(answer["did"].as_str().and_then(|did| Did::parse(did).ok()))
     }
 
     async fn ask_dns(&self, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
-        let _socket = self.http.connections.for_dns(urgency).await;
+        let _socket = self.xrpc.http.connections.for_dns(urgency).await;
         let build = async || {
             let mut builder = TokioResolver::builder_tokio().map_err(|why| why.to_string())?;
             // Each name server that is asked at once would take a socket.
@@ -56,7 +71,7 @@ impl Net {
     async fn ask_well_known(&self, handle: &Handle, urgency: Urgency) -> Result<Option<Did>, Fault> {
         let Ok(url) = Url::parse(&format!("https://{handle}/.well-known/atproto-did")) else { return Ok(None) };
         let request = Request { timeout: Some(DIRECT_TIMEOUT), ..Request::get(url, Purpose::Handle, urgency) };
-        let body = self.http.send(request).await?.bytes(4 << 10).await?;
+        let body = self.xrpc.http.send(request).await?.bytes(4 << 10).await?;
         Ok(Did::parse(String::from_utf8_lossy(&body).trim()).ok())
     }
 }

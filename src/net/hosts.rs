@@ -1,6 +1,6 @@
 //! Admits requests to each host within its budget, a few at a time.
 
-use super::budget::{Budget, Stated, Wait};
+use super::budget::{Budget, Stated, Urgency, Wait};
 use super::{Fault, origin_of};
 use crate::atproto::datetime::Time;
 use crate::config::RateLimit;
@@ -18,14 +18,6 @@ const LONGEST_BAN_TO_SIT_OUT: Duration = Duration::from_secs(30);
 const LONGEST_WINDOW_TO_SIT_OUT: Duration = Duration::from_secs(330);
 /// The PLC states no limit. This keeps to the 100 a second of Bluesky's own tools.
 const DIRECTORY_LIMIT: RateLimit = RateLimit { requests: 3000, window: Duration::from_secs(30) };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Now,
-    Backlog,
-    /// For checking handles, which can be done at any time, whereas content vanishes.
-    Last,
-}
 
 /// Each purpose has slots of its own, so that slow downloads hold up no record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -49,8 +41,9 @@ impl Purpose {
     }
 }
 
+/// The budget of each host.
 pub struct Hosts {
-    limit: RateLimit,
+    pub(super) limit: RateLimit,
     by_origin: Mutex<LruCache<(String, Purpose), Arc<Host>>>,
 }
 
@@ -118,7 +111,7 @@ impl Hosts {
         loop {
             let issued_at = Instant::now();
             let spent = lock(&host.budget).spend(urgency, issued_at);
-            let (wait, patience) = match spent {
+            let (wait, longest) = match spent {
                 Ok(()) => return Ok(Ticket { host, purpose, issued_at, is_settled: false, _slot: slot }),
                 Err(Wait::Spent(wait) | Wait::Banned(wait))
                     if (purpose, urgency) == (Purpose::Shortcut, Urgency::Now) =>
@@ -130,7 +123,7 @@ impl Hosts {
             };
             let until = Time::now().plus(wait);
             *lock(&host.held_until) = until;
-            if wait > patience {
+            if wait > longest {
                 return Err(Fault::Throttled { host: origin, until });
             }
             // An answer that is on its way may state a larger budget.

@@ -1,13 +1,12 @@
 //! HTTP requests: guarded, within each host's budget, and bounded in size, redirects and time.
 
-use super::Fault;
+use super::Urgency;
 use super::budget::{FIRST_BACKOFF, Stated};
 use super::connections::{Connection, Connections};
-use super::guard::Guard;
-use super::hosts::{Hosts, Purpose, Ticket, Urgency};
+use super::hosts::{Hosts, Purpose, Ticket};
+use super::{Fault, origin_of};
 use crate::atproto::datetime::Time;
 use crate::atproto::frame::describe_notice;
-use crate::config::NetSettings;
 use crate::host::descriptors;
 use anyhow::Result;
 use bytes::Bytes;
@@ -30,7 +29,7 @@ const SHORTAGE_PAUSES: [Duration; 3] = [Duration::from_millis(50), Duration::fro
 pub struct Http {
     pub connections: Connections,
     pub hosts: Arc<Hosts>,
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 #[derive(Clone)]
@@ -63,33 +62,7 @@ pub struct Download {
     _held: Option<(Ticket, Connection)>,
 }
 
-pub fn origin_of(url: &Url) -> String {
-    url.origin().ascii_serialization()
-}
-
-/// `base` with more path segments. They are escaped, so text from the network cannot change the path.
-pub fn url_under(base: &Url, segments: &[&str]) -> Url {
-    let mut url = base.clone();
-    url.set_query(None);
-    if let Ok(mut path) = url.path_segments_mut() {
-        path.pop_if_empty().extend(segments);
-    }
-    url
-}
-
-pub fn xrpc_url<'a>(base: &Url, method: &str, parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Url {
-    let mut url = url_under(base, &["xrpc", method]);
-    for (name, value) in parameters {
-        url.query_pairs_mut().append_pair(name, value);
-    }
-    url
-}
-
 impl Http {
-    pub fn new(guard: Guard, hosts: Arc<Hosts>, settings: &NetSettings) -> Result<Self> {
-        Ok(Self { connections: Connections::new(guard, settings)?, hosts, timeout: settings.request_timeout })
-    }
-
     pub async fn send(&self, request: Request<'_>) -> Result<Download, Fault> {
         let mut url = request.url.clone();
         let limit = request.timeout.map_or(self.timeout, |limit| limit.min(self.timeout));

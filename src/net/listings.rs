@@ -1,8 +1,9 @@
 //! Fetches what an account holds: its whole repository, its latest records, and the CIDs of its blobs.
 
-use super::hosts::{Purpose, Urgency};
+use super::Urgency;
+use super::hosts::Purpose;
 use super::http::Download;
-use super::{Fault, Net};
+use super::{Fault, Pds};
 use crate::atproto::items;
 use crate::atproto::record::Record;
 use crate::atproto::syntax::{AtUri, Did};
@@ -15,9 +16,9 @@ const MAX_PAGE_BYTES: usize = 32 << 20;
 /// A bound on what a hostile PDS can make a call hold.
 const MAX_LIST_BYTES: usize = 256 << 20;
 
-impl Net {
+impl Pds {
     pub async fn repository(&self, did: &Did) -> Result<Download, Fault> {
-        self.ask_pds(did, "com.atproto.sync.getRepo", &[("did", did.as_str())], Purpose::Repository, Urgency::Now).await
+        self.ask(did, "com.atproto.sync.getRepo", &[("did", did.as_str())], Purpose::Repository, Urgency::Now).await
     }
 
     /// Hands each page's list `field` to `take`, which returns how many more items it wants.
@@ -36,11 +37,8 @@ impl Net {
             let paging =
                 [("limit", limit.as_str())].into_iter().chain(cursor.as_deref().map(|cursor| ("cursor", cursor)));
             let parameters: Vec<_> = fixed.iter().copied().chain(paging).collect();
-            let page: Value = self
-                .ask_pds(did, method, &parameters, Purpose::Query, Urgency::Now)
-                .await?
-                .json(MAX_PAGE_BYTES)
-                .await?;
+            let page: Value =
+                self.ask(did, method, &parameters, Purpose::Query, Urgency::Now).await?.json(MAX_PAGE_BYTES).await?;
             bytes += page.to_string().len();
             if bytes > MAX_LIST_BYTES {
                 return Err(Fault::Refused(format!("the list is over the limit of {MAX_LIST_BYTES} bytes")));

@@ -1,10 +1,12 @@
 //! Tells a Slack channel something.
 
-use super::hosts::{Purpose, Urgency};
-use super::http::{Request, origin_of};
-use super::{Fault, Net};
+use super::Urgency;
+use super::hosts::Purpose;
+use super::http::{Http, Request};
+use super::{Fault, origin_of};
 use crate::atproto::datetime::Time;
 use serde_json::{Value, json};
+use std::sync::Arc;
 use std::time::Duration;
 use url::Url;
 
@@ -12,7 +14,7 @@ use url::Url;
 pub const MOST_ITEMS: usize = 40;
 pub const PAUSE_BETWEEN_MESSAGES: Duration = Duration::from_secs(1);
 pub const REST_AFTER_FAULT: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_BODY_BYTES: usize = 16_000;
 const MAX_SECTION_CHARACTERS: usize = 3_000;
 /// A body holds each item twice, and must have room for one.
@@ -68,16 +70,21 @@ fn section_of(item: &str) -> String {
     section
 }
 
-impl Net {
-    /// Sends one message, if a webhook is set.
-    pub async fn tell_slack(&self, items: &[String]) -> Result<(), Undelivered> {
-        let Some(url) = self.settings.slack_webhook.as_ref().and_then(|url| Url::parse(url.expose()).ok()) else {
-            return Ok(());
-        };
+/// A channel's webhook.
+#[derive(Clone)]
+pub struct Slack {
+    pub(super) http: Arc<Http>,
+    pub(super) webhook: Url,
+}
+
+impl Slack {
+    /// Sends one message.
+    pub async fn tell(&self, items: &[String]) -> Result<(), Undelivered> {
+        let url = self.webhook.clone();
         let origin = origin_of(&url);
         let request = Request { post: Some(body_of(items)), ..Request::get(url, Purpose::Directory, Urgency::Now) };
         // Any part of the URL may be the secret, and an answer may quote it.
-        let (reason, retry_at) = match tokio::time::timeout(PATIENCE, self.http.send(request)).await {
+        let (reason, retry_at) = match tokio::time::timeout(TIMEOUT, self.http.send(request)).await {
             Ok(Ok(_)) => return Ok(()),
             Ok(Err(Fault::Throttled { until, .. })) => ("the webhook limits requests".into(), Some(until)),
             Ok(Err(Fault::Answered { status: status @ (403 | 404 | 410), .. })) => {

@@ -1,6 +1,6 @@
 //! Shares the process's budget of sockets among all hosts and jobs. Idle connections count against it too.
 
-use super::hosts::Urgency;
+use super::Urgency;
 use crate::locks::lock;
 use hashlink::LinkedHashMap;
 use std::collections::{HashMap, VecDeque};

@@ -1,14 +1,16 @@
 //! One WebSocket connection to an event stream.
 
+use super::Fault;
 use super::connections::Open;
-use super::http::{origin_of, redirect_of, within, xrpc_url};
+use super::http::{Http, redirect_of, within};
 use super::sockets::StreamPermit;
 use super::truncate::Truncating;
-use super::{Fault, Net};
+use super::urls::{origin_of, xrpc_url};
 use crate::atproto::frame::MAX_FRAME_BYTES;
 use bytes::Bytes;
 use futures_util::{FutureExt, SinkExt, StreamExt};
 use reqwest::{StatusCode, Upgraded};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
@@ -22,6 +24,8 @@ pub const SILENCE: Duration = Duration::from_millis(500);
 /// How many messages to take from the socket at once.
 pub const MOST_MESSAGES: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
+/// Pings that were read this close together have waited in a buffer, and say nothing of their interval.
+const READ_TOGETHER: Duration = Duration::from_millis(50);
 const PINGS_PER_TIMEOUT: u32 = 3;
 /// Some servers answer no ping and send their own, this often unless they have shown otherwise.
 const THEIR_PING_INTERVAL: Duration = Duration::from_secs(60);
@@ -79,10 +83,18 @@ pub struct Socket {
     _permit: StreamPermit<Open>,
 }
 
-impl Net {
+/// Opens event streams.
+#[derive(Clone)]
+pub struct Streams {
+    pub(super) http: Arc<Http>,
+    /// How long a stream may ignore pings before it counts as dead.
+    pub timeout: Duration,
+}
+
+impl Streams {
     /// With no cursor, the stream starts at the present.
     pub async fn subscribe(&self, stream: &StreamUrl, cursor: Option<i64>) -> Result<Socket, Fault> {
-        self.subscribe_within(stream, cursor, HANDSHAKE_TIMEOUT.min(self.settings.request_timeout)).await
+        self.subscribe_within(stream, cursor, HANDSHAKE_TIMEOUT.min(self.http.timeout)).await
     }
 
     /// For a further connection, which a server that is busy with the first may take long to accept.
@@ -105,7 +117,7 @@ impl Net {
         Ok(Socket {
             inner: WebSocketStream::from_raw_socket(Truncating::new(connection, longest), Role::Client, Some(config))
                 .await,
-            timeout: self.settings.stream_timeout,
+            timeout: self.timeout,
             listened: Duration::ZERO,
             pinged_at: Duration::ZERO,
             is_answered: false,
@@ -160,11 +172,11 @@ impl Net {
 }
 
 impl Socket {
-    /// Waits up to `patience` for a message, then takes those that have arrived with it, up to `most`.
+    /// Waits up to `longest` for a message, then takes those that have arrived with it, up to `most`.
     /// No message means a quiet stream; an error means a dead one.
-    pub async fn receive(&mut self, patience: Duration, most: usize) -> Result<Vec<Bytes>, Fault> {
+    pub async fn receive(&mut self, longest: Duration, most: usize) -> Result<Vec<Bytes>, Fault> {
         let mut messages = Vec::new();
-        let deadline = tokio::time::Instant::now() + patience;
+        let deadline = tokio::time::Instant::now() + longest;
         while messages.is_empty() && self.ended.is_none() {
             let left = deadline.saturating_duration_since(tokio::time::Instant::now());
             let wait = left.min((self.pinged_at + self.timeout / PINGS_PER_TIMEOUT).saturating_sub(self.listened));
@@ -203,7 +215,7 @@ impl Socket {
                 let interval = self.last_ping.replace(Instant::now()).map(|last| last.elapsed());
                 // The first may be a greeting, sent before the server turns to its backlog.
                 self.is_answered |= interval.is_some();
-                self.their_ping_interval = self.their_ping_interval.max(interval);
+                self.their_ping_interval = self.their_ping_interval.max(interval.filter(|span| *span > READ_TOGETHER));
             }
             Some(Ok(Message::Close(_))) | None => {
                 self.ended = Some(Fault::Failed("the server closed the stream".into()))

@@ -5,19 +5,18 @@ use crate::atproto::record::Record;
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Actor, Did, is_nsid};
 use crate::config::MediaSettings;
-use crate::hydrate::{Lanes, on_request};
-use crate::job::Context;
+use crate::engine::Context;
+use crate::hydrate::{
+    BlobPolicy, Hydrator, add_unreferenced_blobs, fetch_named, is_profile_evidence, store_later_profile,
+};
 use crate::net::{Fault, Urgency};
-use crate::store::blob_queue::{self, BlobPolicy};
-use crate::store::blobs::ALL_BLOBS;
-use crate::store::content::{Content, Origin};
 use crate::store::deletions::{ERASED, Erasures};
 use crate::store::queue::{Priority, Queued};
 use crate::store::sql::value;
-use crate::store::{Turn, evidence, unasked};
+use crate::store::{Content, Origin, Turn};
 use anyhow::{Context as _, Result, ensure};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 
 const BATCH: usize = 10_000;
 /// Records can share a block, so a repository's size does not bound theirs.
@@ -29,7 +28,6 @@ pub struct Plan {
     pub latest_posts: Option<usize>,
     pub all_blobs: bool,
     pub media: MediaSettings,
-    pub running: Weak<Lanes>,
 }
 
 #[derive(Default)]
@@ -55,7 +53,7 @@ pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<S
     let did = context
         .job
         .stop
-        .run_until_cancelled(context.net.did_of_actor(actor, Urgency::Now))
+        .run_until_cancelled(context.net.directory.did_of_actor(actor, Urgency::Now))
         .await
         .context("stopped")??;
     let name = did.to_string();
@@ -70,9 +68,9 @@ pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<S
     let to_fetch = stop.run_until_cancelled(store).await.context("stopped; what was stored so far stays")??;
     let Backfill { did, mut summary, .. } = backfill;
     // This also works off the records' blobs.
-    on_request::named(context, &plan.media, to_fetch, plan.running.clone()).await?;
+    fetch_named(context, &plan.media, to_fetch).await?;
     if plan.all_blobs
-        && let Some(cids) = stop.run_until_cancelled(context.net.blob_cids(&did)).await
+        && let Some(cids) = stop.run_until_cancelled(context.net.pds.blob_cids(&did)).await
     {
         let (cids, name, policy) = (
             cids.with_context(|| format!("cannot list the blobs of {did}"))?,
@@ -81,20 +79,20 @@ pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<S
         );
         context
             .store
-            .write(Turn::InOrder, 500 * cids.len(), move |db| blob_queue::add_unreferenced(db, &name, &cids, policy))
+            .write(Turn::InOrder, 500 * cids.len(), move |db| add_unreferenced_blobs(db, &name, &cids, policy))
             .await?;
-        on_request::named(context, &plan.media, Vec::new(), plan.running.clone()).await?;
+        fetch_named(context, &plan.media, Vec::new()).await?;
     }
-    let count = format!("SELECT count(DISTINCT blob_cid) FROM {ALL_BLOBS} WHERE did = ?");
-    summary.blobs = context.store.read(move |db| value(db, &count, [did.as_str()])).await?;
+    let count = "SELECT count(DISTINCT blob_cid) FROM blob_references WHERE did = ?";
+    summary.blobs = context.store.read(move |db| value(db, count, [did.as_str()])).await?;
     Ok(summary)
 }
 
 impl Backfill<'_> {
     async fn store_records(&mut self) -> Result<()> {
-        let (net, Plan { collections, latest_posts, .. }) = (&self.context.net, self.plan);
+        let (pds, Plan { collections, latest_posts, .. }) = (&self.context.net.pds, self.plan);
         if let Some(most) = latest_posts {
-            let posts = net
+            let posts = pds
                 .latest_records(&self.did, POST, *most)
                 .await
                 .with_context(|| format!("cannot list the posts of {}", self.did))?;
@@ -109,7 +107,7 @@ impl Backfill<'_> {
             return Ok(());
         }
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        for entry in download(net, &self.did).await? {
+        for entry in download(pds, &self.did).await? {
             // Lets a stop through while records are only being skipped.
             tokio::task::coop::consume_budget().await;
             let entry: Entry = entry?;
@@ -134,17 +132,15 @@ impl Backfill<'_> {
     /// Nothing, if the stored profile is evidence. Its present version is then stored here, as a record alone.
     async fn profile_to_fetch(&self) -> Result<Vec<(Actor, String)>> {
         let (Context { store, net, .. }, did) = (&**self.context, self.did.clone());
-        if !store.read(move |db| evidence::includes_profile(db, did.as_str())).await? {
+        if !store.read(move |db| is_profile_evidence(db, did.as_str())).await? {
             return Ok(vec![(Actor::Did(self.did.clone()), String::new())]);
         }
-        match net.record(&self.did, PROFILE, "self", Urgency::Now).await {
+        match net.pds.record(&self.did, PROFILE, "self", Urgency::Now).await {
             Err(Fault::NotFound(_)) => {}
             found => {
                 let record = found.with_context(|| format!("cannot fetch the profile of {}", self.did))?;
                 let content = Content::of_account(&self.did, None, None, Some(&record));
-                store
-                    .write(Turn::InOrder, content.size(), move |db| unasked::store_later_profile(db, &content))
-                    .await?;
+                store.write(Turn::InOrder, content.size(), move |db| store_later_profile(db, &content)).await?;
             }
         }
         Ok(Vec::new())
@@ -156,14 +152,15 @@ impl Backfill<'_> {
         self.summary.posts += records.iter().filter(|(_, collection, _)| collection == POST).count();
         self.context.job.subjects_fetched.fetch_add(records.len() as u64, Relaxed);
         let content = |(uri, collection, record): (String, String, Record)| {
-            let content = Content::of_record(&uri, &self.did, &collection, &record).from(Origin::Backfill);
+            let content = Content::of_record(&uri, &self.did, &collection, &record).with_origin(Origin::Backfill);
             (uri, content)
         };
         let (items, policy): (Vec<_>, _) =
             (records.into_iter().map(content).collect(), BlobPolicy::of(&self.plan.media));
         let bytes = items.iter().map(|(_, content)| content.size() + 500).sum();
+        let hydrator = self.context.engine.shared::<Hydrator>();
         let write = move |db: &duckdb::Connection| {
-            unasked::store(db, &items, Priority::Requested, policy, &mut Queued::default())
+            hydrator.store_direct(db, &items, (Priority::Requested, policy), &mut Queued::default())
         };
         self.summary.stored += self.context.store.write(Turn::InOrder, bytes, write).await?;
         Ok(())

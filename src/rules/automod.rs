@@ -1,103 +1,160 @@
-//! The rules as a part of a running job.
+//! The rules as a part of a running job: on the firehose's batches, on new rows of a table, and on events that waited.
 
 use super::definition::Kind;
-use super::effects::Effects;
-use super::engine::Engine;
+use super::effects::{Effects, NewWork};
+use super::evaluator::{Environment, Evaluator, Outcome, Purpose};
 use super::event::Event;
-use super::history;
-use super::outbox::{Outbox, OutboxTurn};
+use super::{history, stored_counts, waiting};
+use crate::actions::Outbox;
 use crate::atproto::repo_event::RepoEvent;
 use crate::config::RuleSettings;
-use crate::job::{Context, Prompt};
+use crate::engine::{Context, Wakeup};
 use crate::locks::lock;
 use crate::store::Turn;
+use crate::store::sql::has_rows;
 use anyhow::Result;
 use duckdb::Connection;
+use rayon::prelude::*;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-const ON_FIREHOSE: [Kind; 5] = [Kind::Post, Kind::Profile, Kind::Record, Kind::Identity, Kind::Account];
+const ON_FIREHOSE: &[Kind] = &[Kind::Post, Kind::Profile, Kind::Record, Kind::Identity, Kind::Account];
+/// Fewer are not worth handing to another thread.
+const EVENTS_PER_TASK: usize = 1000;
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
+/// Merging counts scans their table, so the pause after a merge is this many times as long as the merge.
+const MERGE_PAUSE_FACTOR: u32 = 50;
+const SHORTEST_MERGE_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_MERGE_PAUSE: Duration = Duration::from_secs(30);
 
+/// The live rules of one job.
 pub struct Automod {
     context: Arc<Context>,
-    engine: Mutex<Engine>,
+    /// The kinds of event that the job brings.
+    kinds: &'static [Kind],
+    evaluator: Arc<Mutex<Evaluator>>,
+    /// A second one, so that waiting for a slow lookup holds up no batch.
+    waiting_evaluator: Arc<Mutex<Evaluator>>,
     outbox: Arc<Outbox>,
-    /// For the follower of the job's table.
-    new_rows: Prompt,
+    new_rows: Wakeup,
+    new_waiting_events: Wakeup,
+    new_counts: Wakeup,
+    last_batch_time: Mutex<Duration>,
     pruned_at: Mutex<Option<Instant>>,
 }
 
 impl Automod {
     /// `stored` is the kind of event that the job puts in a table. The rules follow that by a cursor of their own, so
-    /// they never hold the job up.
-    pub async fn start(
-        context: &Arc<Context>,
-        settings: RuleSettings,
-        turn: OutboxTurn,
-        stored: Option<Kind>,
-    ) -> Result<Arc<Self>> {
-        let (Context { job, store, net }, stop) = (&**context, context.job.stop.clone());
-        let engine = Engine::new(
-            Arc::clone(&store.pool),
-            job.database.clone(),
-            Arc::clone(net),
-            tokio::runtime::Handle::current(),
+    /// they never hold the job up. Without it, the job hands them the firehose.
+    pub async fn start(context: &Arc<Context>, settings: RuleSettings, stored: Option<Kind>) -> Result<Arc<Self>> {
+        let (Context { job, store, net, .. }, stop) = (&**context, context.job.stop.clone());
+        let kinds: &[Kind] = match stored {
+            Some(Kind::Label) => &[Kind::Label],
+            Some(_) => &[Kind::Ozone],
+            None => ON_FIREHOSE,
+        };
+        let environment = Environment {
+            pool: Arc::clone(&store.pool),
+            database: job.database.clone(),
+            net: net.clone(),
+            runtime: tokio::runtime::Handle::current(),
             settings,
-            move || stop.is_cancelled(),
-        );
-        let automod = Arc::new(Self {
+            is_stopped: Arc::new(move || stop.is_cancelled()),
+        };
+        let evaluator = Evaluator::new(environment, Purpose::Live(kinds));
+        let this = Arc::new(Self {
             context: Arc::clone(context),
-            engine: Mutex::new(engine),
-            outbox: Outbox::start(context, settings, turn),
-            new_rows: Prompt::default(),
+            kinds,
+            waiting_evaluator: Arc::new(Mutex::new(evaluator.fork())),
+            evaluator: Arc::new(Mutex::new(evaluator)),
+            outbox: Outbox::start(context, settings),
+            new_rows: Wakeup::default(),
+            new_waiting_events: Wakeup::default(),
+            new_counts: Wakeup::default(),
+            last_batch_time: Mutex::default(),
             pruned_at: Mutex::default(),
         });
+        // The last job may have been stopped or killed with work left.
+        let left = |db: &Connection| Ok((has_rows(db, "rule_waiting_events")?, has_rows(db, "rule_count_changes")?));
+        let (waiting_events, counts) = store.read(left).await?;
+        this.take_up(NewWork { actions: false, waiting_events, counts });
+        job.spawn(Arc::clone(&this).keep_running_waiting());
+        job.spawn(Arc::clone(&this).keep_merging());
         if let Some(kind) = stored {
             // A rule that was inserted by hand gets its cursor before the job stores anything.
-            let has_more = automod.follow(kind).await?;
-            let follower = Arc::clone(&automod);
-            job.spawn(async move {
-                loop {
-                    let _serving = follower.new_rows.next().await;
-                    while follower.follow(kind).await? {}
-                }
-            });
-            if has_more {
-                automod.notice_rows();
+            if this.follow(kind).await? {
+                this.notice_rows();
             }
+            job.spawn(Arc::clone(&this).keep_following(kind));
         }
-        Ok(automod)
+        Ok(this)
     }
 
+    /// Tells the rules that the job has committed new rows to its table.
     pub fn notice_rows(&self) {
         self.new_rows.raise();
     }
 
-    pub fn notice_actions(&self) {
-        self.outbox.due.raise();
+    /// Starts on the work that a committed batch has left.
+    pub fn take_up(&self, work: NewWork) {
+        work.waiting_events.then(|| self.new_waiting_events.raise());
+        work.counts.then(|| self.new_counts.raise());
+        work.actions.then(|| self.outbox.wake());
     }
 
+    /// Whether every event has been through the rules, and every action that is due has been tried.
     pub fn is_idle(&self) -> bool {
-        self.new_rows.is_served() && self.outbox.due.is_served()
+        self.new_rows.is_served() && self.new_waiting_events.is_served() && self.outbox.is_idle()
     }
 
+    /// Brings `rule_counts` up to date, and sends the last notices.
     pub async fn end(&self) {
-        self.outbox.notices.end().await;
+        // After a failure the counts are still in their table of changes.
+        let merge = async { self.new_counts.is_served() || self.merge_counts().await.is_ok() };
+        tokio::join!(merge, self.outbox.end());
     }
 
-    /// `None` if the job was stopped in the middle. During a shortage `work` runs again.
-    async fn with_engine<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl Fn(&Self, &mut Engine, &Connection) -> Result<T> + Send + Sync + 'static,
+    /// Runs the rules on a batch of the firehose, for the job to store. `None` if it was stopped in the middle.
+    pub async fn run_on_firehose(&self, batch: Arc<Vec<RepoEvent>>, stream: String) -> Result<Option<Effects>> {
+        let run = move |evaluator: &mut Evaluator, db: &Connection| {
+            let takes_all = evaluator.book.runs_on(Kind::Record);
+            if batch.is_empty() || !evaluator.book.concerns(ON_FIREHOSE) {
+                return Ok(Effects::default());
+            }
+            let events: Vec<Event> = batch
+                .par_iter()
+                .with_min_len(EVENTS_PER_TASK)
+                .flat_map_iter(|event| Event::all_in(event, takes_all))
+                .collect();
+            Ok(Effects { outcome: evaluator.run(db, &events, Some(&stream))?, events })
+        };
+        let effects = self.evaluate(&self.evaluator, run).await?;
+        Ok(effects.inspect(|effects| {
+            self.report(&effects.outcome);
+            *lock(&self.last_batch_time) = effects.outcome.busy_for;
+        }))
+    }
+
+    /// How long the rules' queries took for the firehose's last batch.
+    pub fn last_batch_time(&self) -> Duration {
+        *lock(&self.last_batch_time)
+    }
+
+    /// Runs `work` off the network threads. `None` if the job was stopped in the middle.
+    /// During a shortage `work` runs again.
+    async fn evaluate<T: Send + 'static>(
+        &self,
+        evaluator: &Arc<Mutex<Evaluator>>,
+        work: impl Fn(&mut Evaluator, &Connection) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Option<T>> {
         let work = Arc::new(work);
         let attempt = || {
-            let (this, work) = (Arc::clone(self), Arc::clone(&work));
+            let (evaluator, work) = (Arc::clone(evaluator), Arc::clone(&work));
             let running = tokio::task::spawn_blocking(move || {
-                let mut engine = lock(&this.engine);
-                let db = engine.connect()?;
-                this.context.job.database.confirm(&db, work(&this, &mut engine, &db))
+                let mut evaluator = lock(&evaluator);
+                let db = evaluator.connect()?;
+                let outcome = work(&mut evaluator, &db);
+                evaluator.environment.database.confirm(&db, outcome)
             });
             async { running.await? }
         };
@@ -107,66 +164,101 @@ impl Automod {
         }
     }
 
-    fn run(&self, engine: &mut Engine, db: &Connection, events: Vec<Event>, stream: Option<String>) -> Result<Effects> {
-        let (outcome, job) = (engine.run(db, &events, stream.as_deref())?, &self.context.job);
+    fn report(&self, outcome: &Outcome) {
+        let job = &self.context.job;
         for name in outcome.errors.keys() {
             // The error may quote captured text, which has no place in a log.
             job.note(format!("the rule {name} has failed or was too slow; see the table rule_errors"));
         }
-        outcome.troubles.iter().for_each(|trouble| *lock(&job.last_fetch_error) = Some(trouble.clone()));
-        let mut pruned_at = lock(&self.pruned_at);
-        let prunes = !outcome.counted.is_empty() && pruned_at.is_none_or(|at| at.elapsed() > PRUNE_EVERY);
-        *pruned_at = prunes.then(Instant::now).or(*pruned_at);
-        Ok(Effects { events, outcome, stream, prunes })
+        outcome.warnings.iter().for_each(|warning| *lock(&job.last_fetch_error) = Some(warning.clone()));
     }
 
-    /// `None` if the job was stopped before the rules had run.
-    pub async fn run_on_firehose(
-        self: &Arc<Self>,
-        batch: Arc<Vec<RepoEvent>>,
-        stream: String,
-    ) -> Result<Option<Effects>> {
-        self.with_engine(move |this, engine, db| {
-            if batch.is_empty() || !engine.book.concerns(&ON_FIREHOSE) {
-                return Ok(Effects::default());
-            }
-            this.run(engine, db, batch.iter().flat_map(Event::all_in).collect(), Some(stream.clone()))
-        })
-        .await
+    /// Stores `effects` in one transaction with `advance`, unless that says not to. Says whether the job goes on.
+    async fn commit(
+        &self,
+        effects: Effects,
+        advance: impl Fn(&Connection) -> Result<bool> + Send + 'static,
+    ) -> Result<bool> {
+        self.report(&effects.outcome);
+        let write = move |db: &Connection| if advance(db)? { effects.store(db) } else { Ok(NewWork::default()) };
+        self.take_up(self.context.store.write(Turn::InOrder, 0, write).await?);
+        Ok(!self.context.job.stop.is_cancelled())
     }
 
-    /// Runs the rules on the next new rows, and says whether there were any.
-    async fn follow(self: &Arc<Self>, kind: Kind) -> Result<bool> {
-        let step = self.with_engine(move |this, engine, db| {
-            Ok(match (engine.book.concerns(&[kind]), history::place(db, kind)?) {
-                (false, None) => Step::Rest,
-                (false, Some(_)) => Step::Stop,
-                (true, None) => Step::Start,
-                (true, Some(place)) => match history::next_after(db, kind, place)? {
-                    Some((events, end)) => Step::Store(Box::new(this.run(engine, db, events, None)?), end),
-                    None => Step::Rest,
+    async fn keep_following(self: Arc<Self>, kind: Kind) -> Result<()> {
+        loop {
+            let _serving = self.new_rows.next().await;
+            while self.follow(kind).await? {}
+        }
+    }
+
+    /// Runs the rules on the next new rows, and says whether there may be more.
+    async fn follow(&self, kind: Kind) -> Result<bool> {
+        let step = self.evaluate(&self.evaluator, move |evaluator, db| {
+            Ok(match (evaluator.book.concerns(&[kind]), history::position(db, kind)?) {
+                (false, None) => None,
+                (false, Some(_)) => Some(Step::Stop),
+                (true, None) => Some(Step::Start),
+                (true, Some(position)) => match history::next_after(db, kind, position)? {
+                    Some((events, end)) => {
+                        Some(Step::Store(Box::new(Effects { outcome: evaluator.run(db, &events, None)?, events }), end))
+                    }
+                    None => None,
                 },
             })
         });
-        let step = match step.await? {
-            None | Some(Step::Rest) => return Ok(false),
-            Some(step) => step,
-        };
-        let has_more = !matches!(step, Step::Stop);
-        let write = move |db: &Connection| match &step {
-            Step::Store(effects, end) => history::save_place(db, kind, *end).and_then(|()| effects.store(db)),
-            Step::Start => history::start_following(db, kind).map(|()| false),
-            Step::Stop | Step::Rest => history::stop_following(db, kind).map(|()| false),
-        };
-        if self.context.store.write(Turn::InOrder, 0, write).await? {
-            self.notice_actions();
+        let store = &self.context.store;
+        match step.await?.flatten() {
+            None => Ok(false),
+            Some(Step::Stop) => {
+                store.write(Turn::InOrder, 0, move |db| history::stop_following(db, kind).map(|()| false)).await
+            }
+            Some(Step::Start) => {
+                store.write(Turn::InOrder, 0, move |db| history::start_following(db, kind).map(|()| true)).await
+            }
+            Some(Step::Store(effects, end)) => {
+                self.commit(*effects, move |db| history::save_position(db, kind, end).map(|()| true)).await
+            }
         }
-        Ok(has_more && !self.context.job.stop.is_cancelled())
+    }
+
+    async fn keep_running_waiting(self: Arc<Self>) -> Result<()> {
+        let kinds = self.kinds;
+        let run = move |evaluator: &mut Evaluator, db: &Connection| match waiting::next_page(db, kinds)? {
+            page if page.ids.is_empty() => Ok(None),
+            page => Ok(Some((Effects { outcome: evaluator.run_waiting(db, &page)?, events: page.events }, page.ids))),
+        };
+        loop {
+            let _serving = self.new_waiting_events.next().await;
+            while let Some((effects, ids)) = self.evaluate(&self.waiting_evaluator, run).await?.flatten()
+                && self.commit(effects, move |db| waiting::remove(db, &ids)).await?
+            {}
+        }
+    }
+
+    async fn keep_merging(self: Arc<Self>) -> Result<()> {
+        loop {
+            let serving = self.new_counts.next().await;
+            let pause = self.merge_counts().await? * MERGE_PAUSE_FACTOR;
+            drop(serving);
+            tokio::time::sleep(pause.clamp(SHORTEST_MERGE_PAUSE, LONGEST_MERGE_PAUSE)).await;
+        }
+    }
+
+    /// Returns how long it kept the writer busy.
+    async fn merge_counts(&self) -> Result<Duration> {
+        let prunes = lock(&self.pruned_at).is_none_or(|at| at.elapsed() > PRUNE_EVERY);
+        prunes.then(|| lock(&self.pruned_at).replace(Instant::now()));
+        let merge = move |db: &Connection| {
+            let began = Instant::now();
+            stored_counts::merge(db, prunes).map(|()| began.elapsed())
+        };
+        self.context.store.write(Turn::InOrder, 0, merge).await
     }
 }
 
+/// What following a table calls for next.
 enum Step {
-    Rest,
     Start,
     Stop,
     Store(Box<Effects>, i64),

@@ -1,8 +1,9 @@
 //! Runs one rule over what is stored, and scores it against the moderators' labels.
 
-use super::definition::{Action, Kind, Mode, Target};
-use super::engine::{Engine, Purpose};
+use super::definition::{Kind, Mode, Target};
+use super::evaluator::{Environment, Evaluator, Purpose};
 use super::history::{self, BATCH, HISTORY};
+use crate::actions::Action;
 use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
 use crate::store::Append;
@@ -12,6 +13,7 @@ use duckdb::Connection;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+/// How a rule's matches compare with a label.
 pub struct Score {
     pub label: String,
     pub true_positives: i64,
@@ -25,17 +27,25 @@ pub struct Score {
     pub cases: Vec<(String, String, bool, Option<String>)>,
 }
 
-pub fn run(engine: &mut Engine, name: &str, label: Option<&str>, lists_cases: bool) -> Result<Score> {
-    let db = engine.connect()?;
-    let score = score(engine, &db, name, label, lists_cases);
+/// Scores the rule `name` against `label`, or else against its own value.
+pub fn run(environment: Environment, name: &str, label: Option<&str>, lists_cases: bool) -> Result<Score> {
+    let mut evaluator = Evaluator::new(environment, Purpose::Backtest);
+    let db = evaluator.connect()?;
+    let score = score(&mut evaluator, &db, name, label, lists_cases);
     db.execute_batch("DROP TABLE IF EXISTS temp.skywatch_history; DROP TABLE IF EXISTS temp.skywatch_hits; DROP TABLE IF EXISTS temp.skywatch_scored")?;
     score
 }
 
-fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, lists_cases: bool) -> Result<Score> {
-    let book = &mut engine.book;
-    let Some(place) = book.rules.iter().position(|ready| ready.rule.name == name) else {
-        let names: Vec<&str> = book.rules.iter().map(|ready| ready.rule.name.as_str()).collect();
+fn score(
+    evaluator: &mut Evaluator,
+    db: &Connection,
+    name: &str,
+    label: Option<&str>,
+    lists_cases: bool,
+) -> Result<Score> {
+    let book = &mut evaluator.book;
+    let Some(position) = book.rules.iter().position(|compiled| compiled.rule.name == name) else {
+        let names: Vec<&str> = book.rules.iter().map(|compiled| compiled.rule.name.as_str()).collect();
         match book.broken.iter().find(|(broken, _)| broken == name) {
             Some((_, why)) => bail!("the rule {} cannot run: {why}", excerpt(name)),
             None => bail!(
@@ -45,28 +55,29 @@ fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, 
             ),
         }
     };
-    let mut ready = book.rules.swap_remove(place);
+    let mut compiled = book.rules.swap_remove(position);
     // A live rule would see its own flags, but only those of the same batch.
-    Arc::get_mut(&mut ready).context("the rule is in use")?.rule.mode = Mode::Shadow;
-    let rule = &ready.rule;
+    Arc::get_mut(&mut compiled).context("the rule is in use")?.rule.mode = Mode::Shadow;
+    let rule = &compiled.rule;
     let label = (label.or(rule.value.as_deref()).or((rule.action == Action::Takedown).then_some("!takedown")))
         .context("the rule has no value, so name the label to score it against, as in label := 'spam'")?;
-    (book.rules, engine.purpose) = (vec![ready.clone()], Purpose::Backtest);
-    book.counters.retain(|counter| ready.reads(&counter.counter));
+    book.rules = vec![compiled.clone()];
+    book.counters.retain(|counter| compiled.reads(&counter.counter));
     book.broken.clear();
 
-    let kinds = Kind::list(book.counters.iter().map(|ready| ready.counter.kind).chain([rule.kind]));
-    let execute = |engine: &Engine, sql: &str| stopping_when(db, &engine.is_stopped, || db.execute_batch(sql));
+    let kinds = Kind::list(book.counters.iter().map(|compiled| compiled.counter.kind).chain([rule.kind]));
+    let is_stopped = Arc::clone(&evaluator.environment.is_stopped);
+    let execute = |sql: &str| stopping_when(db, &*is_stopped, || db.execute_batch(sql));
     let timeline =
         include_str!("../../sql/rules/timeline.sql").replace("{kinds}", &kinds).replace("{history}", HISTORY);
-    execute(engine, "CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
-    execute(engine, &format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
+    execute("CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
+    execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
     let mut notes = BTreeSet::new();
     for first in (0..value::<usize>(db, "SELECT count(*) FROM skywatch_history", [])?).step_by(BATCH) {
         let batch = format!(
             "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number ASC"
         );
-        let outcome = engine.run(db, &history::events(db, &batch)?, None)?;
+        let outcome = evaluator.run(db, &history::events(db, &batch)?, None)?;
         Append::new(&outcome.hits)
             .column("hit", |(number, _)| (first + number) as i64)
             .into_temporary(db, "skywatch_hits")?;
@@ -79,7 +90,7 @@ fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, 
             .errors
             .iter()
             .map(|(name, error)| format!("{name} failed on some events, which count as no match: {error}"));
-        notes.extend(failures.chain(outcome.troubles).take(3usize.saturating_sub(notes.len())));
+        notes.extend(failures.chain(outcome.warnings).take(3usize.saturating_sub(notes.len())));
     }
 
     let scored = include_str!("../../sql/rules/score.sql")
@@ -87,7 +98,7 @@ fn score(engine: &mut Engine, db: &Connection, name: &str, label: Option<&str>, 
         .replace("{kinds}", &Kind::list([rule.kind]))
         .replace("{merges_profile}", &(rule.kind == Kind::Profile).to_string())
         .replace("{label}", &literal(label));
-    execute(engine, &format!("CREATE OR REPLACE TEMP TABLE skywatch_scored AS {scored}"))?;
+    execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_scored AS {scored}"))?;
     let count =
         |condition: &str| value::<i64>(db, &format!("SELECT count(*) FROM skywatch_scored WHERE {condition}"), []);
     let cases = format!(

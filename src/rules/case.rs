@@ -7,12 +7,13 @@ use crate::atproto::record::Record;
 use crate::atproto::subject::POST;
 use crate::atproto::syntax::{Actor, Did};
 use crate::atproto::{excerpt, items};
-use crate::net::profiles::Profile;
+use crate::net::Profile;
 use crate::net::{Net, Urgency};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 use std::path::Path;
 
+/// What a case file holds.
 pub struct Case {
     pub captured_at: Time,
     pub did: Did,
@@ -26,16 +27,18 @@ pub struct Case {
 }
 
 impl Case {
+    /// Gets an account and its latest posts from the network.
     pub async fn fetch(net: &Net, actor: &Actor, most_posts: usize) -> Result<Self> {
-        let did = net.did_of_actor(actor, Urgency::Now).await?;
-        let document = net.resolve(&did, Urgency::Now).await?;
+        let did = net.directory.did_of_actor(actor, Urgency::Now).await?;
+        let document = net.directory.resolve(&did, Urgency::Now).await?;
         let posts = net
+            .pds
             .latest_records(&did, POST, most_posts)
             .await
             .with_context(|| format!("cannot list the posts of {did}"))?;
-        let shown = match &net.settings.appview {
+        let shown = match &net.appview {
             Some(appview) => {
-                net.profiles(appview, &[did.as_str()]).await.context("cannot get the profile from the AppView")?.pop()
+                appview.profiles(&[did.as_str()]).await.context("cannot get the profile from the AppView")?.pop()
             }
             None => None,
         };
@@ -63,7 +66,7 @@ impl Case {
         })
     }
 
-    /// Posts are not checked against their CIDs: people edit these files to make test cases.
+    /// Reads a file. Posts are not checked against their CIDs: people edit these files to make test cases.
     pub fn read(path: &Path) -> Result<Self> {
         let file = read_json(path)?;
         let (meta, no_case) = (&file["accountMeta"], || format!("{} is not a case file", path.display()));
@@ -96,6 +99,7 @@ impl Case {
         })
     }
 
+    /// The contents of its file.
     pub fn to_json(&self) -> Value {
         let account = &self.account;
         json!({

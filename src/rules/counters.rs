@@ -1,168 +1,147 @@
-//! Counts events by key, per hour, day and in total. Events are taken one by one and dated by their own
-//! time, so each sees the counts from just before itself, however they were batched.
+//! Runs the counters on a batch: counts its events, and finds the counts that its rules will read.
 
+use super::batch::{Batch, table_of};
+use super::compile::{CompiledCounter, CompiledRule};
+use super::counts::{Counts, Reading};
 use super::definition::Kind;
-use super::event::Event;
-use super::rulebook::ReadyCounter;
-use super::workbench::{Failure, Workbench};
-use crate::atproto::datetime::Time;
-use crate::atproto::fingerprint;
-use crate::store::Append;
-use crate::store::sql::{among, rows, texts, timestamp};
+use super::stored_counts;
+use crate::store::sql::among;
 use anyhow::Result;
-use duckdb::Connection;
-use foldhash::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write;
 use std::sync::Arc;
-use std::time::Duration;
 
-const HOUR: i64 = 3_600_000_000;
-/// How late an event may come and still find its hour and day.
-const KEPT_FOR: Duration = Duration::from_secs(7 * 86_400);
+/// What the counters keep from one batch to the next.
+pub struct Counters {
+    /// All counts, where they start from zero and are never stored.
+    in_memory: Option<Counts>,
+    /// By cursor: the `seq` that earlier jobs had counted to. A later event may come out of order, and is no replay.
+    counted_before: HashMap<String, Option<i64>>,
+}
 
-/// Counts in memory: those that a batch touches, or all of them where nothing is stored.
+/// What a batch has changed.
 #[derive(Default)]
-pub struct Tally {
-    counts: HashMap<i64, i64>,
-    stored: HashSet<i64>,
-    /// By slot: the counter and the bucket.
-    changed: HashMap<i64, (Arc<str>, Option<Time>)>,
+pub struct Counted {
+    pub counts: Counts,
+    /// The counters' cursors that move on, and the `seq` that they move to.
+    pub cursors: (Vec<String>, i64),
 }
 
-/// What one event means to one counter.
-pub struct Reading {
-    event: usize,
-    /// For the hour, the day and the total.
-    slots: [i64; 3],
-    counts: bool,
-    /// For a distinct counter.
-    members: Option<Vec<i64>>,
-}
-
-fn buckets(time: Time) -> [Option<Time>; 3] {
-    [Some(HOUR), Some(24 * HOUR), None].map(|span| span.map(|span| Time(time.0 - time.0.rem_euclid(span))))
-}
-
-fn slot_of(outer: i64, inner: i64) -> i64 {
-    fingerprint(&[&outer.to_le_bytes(), &inner.to_le_bytes()])
-}
-
-/// Runs a counter's expressions on the events that it counts, and on those of the kinds that read it.
-pub fn read(
-    bench: &Workbench,
-    events: &[Event],
-    ready: &ReadyCounter,
-    readers: &[Kind],
-    is_stopped: &(dyn Fn() -> bool + Send + Sync),
-) -> (Vec<Reading>, Option<Failure>) {
-    let query = |wrap: &dyn Fn(&str) -> String, picked: &str| {
-        let counts = format!(
-            "CASE WHEN event_kind IN {} THEN coalesce({}, false) ELSE false END",
-            Kind::list([ready.counter.kind]),
-            wrap(&ready.condition)
-        );
-        let members = ready
-            .members
-            .as_ref()
-            .map_or("NULL".into(), |members| format!("CASE WHEN {counts} THEN to_json({}) END", wrap(members)));
-        format!(
-            "SELECT event_number, ({})::VARCHAR, {counts}, ({members})::VARCHAR FROM skywatch_events
-             WHERE {picked} AND (event_kind IN {} OR {counts}) ORDER BY 1 ASC",
-            wrap(&ready.key),
-            Kind::list(readers.iter().copied())
-        )
-    };
-    let (found, failure) = bench.select(&query, is_stopped, |row| {
-        let (event, members): (usize, Option<String>) = (row.get(0)?, row.get(3)?);
-        let Ok(key) = row.get_ref(1)?.as_str() else { return Ok(None) };
-        let key = fingerprint(&[&ready.version.to_le_bytes(), key.as_bytes()]);
-        let starts = buckets(events[event].time);
-        // A day starts when its first hour does.
-        let slots =
-            std::array::from_fn(|period| slot_of(key, starts[period].map_or(0, |start| start.0) + period as i64));
-        let members: Vec<Option<String>> =
-            members.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
-        let members = ready
-            .members
-            .as_ref()
-            .map(|_| members.iter().flatten().map(|member| fingerprint(&[member.as_bytes()])).collect());
-        Ok(Some(Reading { event, slots, counts: row.get(2)?, members }))
-    });
-    (found.into_iter().flatten().collect(), failure)
-}
-
-impl Tally {
-    pub fn load<'a>(db: &Connection, readings: impl Iterator<Item = &'a Reading>) -> Result<Self> {
-        let mut slots = HashSet::default();
-        for Reading { slots: own, members, .. } in readings {
-            slots.extend(own);
-            slots.extend(members.iter().flatten().flat_map(|member| own.map(|slot| slot_of(slot, *member))));
-        }
-        let sql = format!("SELECT slot, count FROM rule_counts WHERE {}", among("slot", slots));
-        let counts: HashMap<i64, i64> = rows(db, &sql, [], |row| <(i64, i64)>::try_from(row))?.into_iter().collect();
-        Ok(Self { stored: counts.keys().copied().collect(), counts, changed: HashMap::default() })
+impl Counters {
+    /// Unless they `are_stored`, counts start from zero.
+    pub fn new(are_stored: bool) -> Self {
+        Self { in_memory: (!are_stored).then(Counts::default), counted_before: HashMap::new() }
     }
 
-    /// Counts the readings in order. What each event saw is added to its entry in `seen`, as part of a JSON object.
-    pub fn count(&mut self, name: &str, readings: &[Reading], events: &[Event], mut seen: Option<&mut [String]>) {
-        let name: Arc<str> = name.into();
-        for Reading { event, slots, counts, members } in readings {
-            if let Some(seen) = &mut seen {
-                let [hour, day, total] = slots.map(|slot| self.counts.get(&slot).copied().unwrap_or(0));
-                let _ = write!(seen[*event], r#","{name}":{{"hour":{hour},"day":{day},"total":{total}}}"#);
+    /// Also returns the column `counters`, in JSON, for each event on which one of `rules` may read it.
+    /// `stream` names the firehose that the events came from, which may be replaying what was counted before.
+    pub fn run(
+        &mut self,
+        batch: &mut Batch,
+        counters: &[&CompiledCounter],
+        rules: &[Arc<CompiledRule>],
+        stream: Option<&str>,
+    ) -> Result<(Counted, BTreeMap<usize, String>)> {
+        let events = batch.events;
+        let readers: Vec<(&CompiledRule, Vec<usize>)> = rules
+            .iter()
+            .filter(|rule| rule.reads_counters)
+            .map(|rule| (&**rule, reading_events(batch, rule)))
+            .collect();
+        let has_cursors = stream.is_some() && !counters.is_empty();
+        let cursors = if has_cursors { stored_counts::load_cursors(batch.db)? } else { HashMap::new() };
+        let last = events.iter().filter_map(|event| event.seq).max();
+        let (mut all, mut moved) = (Vec::new(), Vec::new());
+        for compiled in counters {
+            let readers: Vec<_> = readers.iter().filter(|(rule, _)| rule.reads(&compiled.counter)).collect();
+            let is_counting = events.iter().any(|event| compiled.counter.kind.covers(event.kind));
+            if readers.is_empty() && !is_counting {
+                continue;
             }
-            for (slot, bucket) in slots.iter().zip(buckets(events[*event].time)).filter(|_| *counts) {
-                let mut add = |slot: i64, only_if_new: bool| {
-                    let count = self.counts.entry(slot).or_default();
-                    let is_added = *count == 0 || !only_if_new;
-                    if is_added {
-                        *count += 1;
-                        self.changed.entry(slot).or_insert_with(|| (Arc::clone(&name), bucket));
-                    }
-                    is_added
-                };
-                let new = members
-                    .as_ref()
-                    .map_or(1, |members| members.iter().filter(|member| add(slot_of(*slot, **member), true)).count());
-                for _ in 0..new {
-                    add(*slot, false);
+            let mut readings = read(batch, compiled, &readers);
+            if let Some(cursor) = stream.map(|stream| stored_counts::cursor_name(&compiled.counter.name, stream)) {
+                let until = cursors.get(&cursor).copied();
+                let before = self.counted_before.entry(cursor.clone()).or_insert(until);
+                // The stored one falls when the stream starts its numbers anew, or the counter is replaced.
+                *before = until.min(*before);
+                // The counts as they stood before a replayed event are gone, so it sees none.
+                readings.retain(|(number, _)| before.is_none() || events[*number].seq > *before);
+                moved.extend((is_counting && until < last).then_some(cursor));
+            }
+            all.push((Arc::<str>::from(compiled.counter.name.as_str()), readings));
+        }
+
+        let mut counted = Counted { cursors: (moved, last.unwrap_or(0)), ..Counted::default() };
+        let mut slots =
+            all.iter().flat_map(|(_, readings)| readings).flat_map(|(_, reading)| reading.slots()).peekable();
+        if self.in_memory.is_none() && slots.peek().is_some() {
+            counted.counts = stored_counts::load(batch.db, slots)?;
+        }
+        let counts = self.in_memory.as_mut().unwrap_or(&mut counted.counts);
+        let mut seen: BTreeMap<usize, String> =
+            readers.iter().flat_map(|(_, numbers)| numbers).map(|number| (*number, String::new())).collect();
+        for (name, readings) in &all {
+            for (number, reading) in readings {
+                let [hour, day, total] = counts.count(name, reading);
+                if let Some(fields) = seen.get_mut(number) {
+                    write!(fields, r#","{name}":{{"hour":{hour},"day":{day},"total":{total}}}"#)?;
                 }
             }
         }
-    }
-
-    /// For counts that are never stored.
-    pub fn forget_changes(&mut self) {
-        self.changed.clear();
-    }
-
-    pub fn save(&self, db: &Connection) -> Result<()> {
-        let outdated: Vec<i64> = self.changed.keys().copied().filter(|slot| self.stored.contains(slot)).collect();
-        if !outdated.is_empty() {
-            db.execute_batch(&format!("DELETE FROM rule_counts WHERE {}", among("slot", outdated)))?;
-        }
-        Append::new(&self.changed.iter().collect::<Vec<_>>())
-            .column("counter", |(_, (name, _))| &**name)
-            .column("bucket", |(_, (_, bucket))| *bucket)
-            .column("slot", |(slot, _)| **slot)
-            .column("count", |(slot, _)| self.counts[*slot])
-            .to(db, "rule_counts")
-    }
-
-    /// Drops the old hours and days of the counters that it has changed.
-    pub fn prune(&self, db: &Connection) -> Result<()> {
-        let names: HashSet<&str> = self.changed.values().map(|(name, _)| &**name).collect();
-        let Some(reached) = self.changed.values().filter_map(|(_, bucket)| *bucket).min() else { return Ok(()) };
-        let before = timestamp(reached.min(Time::now()).minus(KEPT_FOR));
-        Ok(db.execute_batch(&format!(
-            "DELETE FROM rule_counts WHERE bucket < {before} AND counter IN {}",
-            texts(names)
-        ))?)
+        self.in_memory.iter_mut().for_each(|counts| counts.changed.clear());
+        seen.values_mut().for_each(|fields| *fields = format!("{{{}}}", fields.trim_start_matches(',')));
+        Ok((counted, seen))
     }
 }
 
-impl Reading {
-    pub fn seq(&self, events: &[Event]) -> Option<i64> {
-        events[self.event].seq
+/// The events whose counts a rule needs. Its other conditions mostly leave few, and each costs a read of the tables.
+fn reading_events(batch: &mut Batch, compiled: &CompiledRule) -> Vec<usize> {
+    let rule = &compiled.rule;
+    match &compiled.counter_filter {
+        Some(filter) => batch.matches(rule, "", filter),
+        None => (0..batch.events.len()).filter(|number| rule.kind.covers(batch.events[*number].kind)).collect(),
     }
+}
+
+/// Runs a counter's expressions on the events that it counts and on those of its readers, in the events' order.
+fn read(
+    batch: &mut Batch,
+    compiled: &CompiledCounter,
+    readers: &[&(&CompiledRule, Vec<usize>)],
+) -> Vec<(usize, Reading)> {
+    let (events, counter) = (batch.events, &compiled.counter);
+    let kinds: Vec<Kind> = readers.iter().map(|(reader, _)| reader.rule.kind).chain([counter.kind]).collect();
+    let (filtered, unfiltered): (Vec<_>, Vec<_>) =
+        readers.iter().copied().partition(|(reader, _)| reader.counter_filter.is_some());
+    let is_read = format!(
+        "event_kind IN {} OR {}",
+        Kind::list(unfiltered.iter().map(|(reader, _): &&(&CompiledRule, _)| reader.rule.kind)),
+        among("event_number", filtered.iter().flat_map(|(_, numbers)| numbers).map(|number| *number as i64))
+    );
+    let query = |wrap: &dyn Fn(&str) -> String, picked: &str| {
+        let counts = format!(
+            "CASE WHEN event_kind IN {} THEN coalesce({}, false) ELSE false END",
+            Kind::list([counter.kind]),
+            wrap(&compiled.condition)
+        );
+        let members =
+            compiled.members.as_ref().map(|sql| format!("CASE WHEN {counts} THEN to_json({}) END", wrap(sql)));
+        format!(
+            "SELECT event_number, ({})::VARCHAR, {counts}, ({})::VARCHAR FROM {} AS skywatch_events
+             WHERE {picked} AND ({is_read} OR {counts})",
+            wrap(&compiled.key),
+            members.as_deref().unwrap_or("NULL"),
+            table_of(&kinds),
+        )
+    };
+    let found = batch.select(&counter.error_name(), &query, |row| {
+        let (number, json): (usize, Option<String>) = (row.get(0)?, row.get(3)?);
+        let Ok(key) = row.get_ref(1)?.as_str() else { return Ok(None) };
+        let members: Vec<Option<String>> = json.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        let members = compiled.members.is_some().then(|| members.into_iter().flatten().collect());
+        Ok(Some((number, Reading::new(compiled.version, key, events[number].time, row.get(2)?, members))))
+    });
+    let mut readings: Vec<_> = found.into_iter().flatten().collect();
+    readings.sort_by_key(|(number, _)| *number);
+    readings
 }

@@ -1,38 +1,24 @@
 //! Rules and counters as their users write them.
 
+use crate::actions::Action;
 use crate::atproto::excerpt;
 use crate::atproto::subject::{POST, PROFILE};
-use anyhow::{Context, Result, bail, ensure};
+use crate::words::words;
+use anyhow::{Context, Result, ensure};
 
-macro_rules! words {
-    ($name:ident, $what:literal: $($variant:ident $word:literal),*) => {
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-        pub enum $name { $($variant),* }
-
-        impl $name {
-            pub const WORDS: &[&str] = &[$($word),*];
-
-            pub fn as_str(self) -> &'static str {
-                match self { $(Self::$variant => $word),* }
-            }
-
-            pub fn parse(text: &str) -> Result<Self> {
-                match text.trim().to_ascii_lowercase().as_str() {
-                    $($word => Ok(Self::$variant),)*
-                    "" => bail!("{0} is missing; give {0} := one of {1}", $what, Self::WORDS.join(", ")),
-                    _ => bail!("{} must be one of {}, not {}", $what, Self::WORDS.join(", "), excerpt(text)),
-                }
-            }
-        }
-    };
-}
-
-words!(Kind, "kind": Post "post", Profile "profile", Record "record", Identity "identity", Account "account", Label "label", Ozone "ozone");
-words!(Action, "action": Flag "flag", Label "label", Unlabel "unlabel", Tag "tag", Report "report", Escalate "escalate", Acknowledge "acknowledge", Takedown "takedown");
-words!(Target, "target": Record "record", Account "account");
-words!(Mode, "mode": Shadow "shadow", Live "live");
-
-const REASONS: [&str; 6] = ["spam", "violation", "misleading", "sexual", "rude", "other"];
+words!(
+    /// The events that a rule or counter runs on.
+    Kind, "kind": Post "post", Profile "profile", Record "record", Identity "identity", Account "account",
+    Label "label", Ozone "ozone"
+);
+words!(
+    /// Whether an action is about the event's record, or its author.
+    Target, "target": Record "record", Account "account"
+);
+words!(
+    /// Whether a rule's actions are only written down, or carried out.
+    Mode, "mode": Shadow "shadow", Live "live"
+);
 
 impl Kind {
     /// An event has the narrowest kind that fits, and a record rule takes posts and profiles too.
@@ -44,17 +30,19 @@ impl Kind {
         }
     }
 
-    pub fn covered(self) -> Vec<Self> {
-        if self == Self::Record { vec![Self::Post, Self::Profile, Self::Record] } else { vec![self] }
+    /// Whether a rule of this kind runs on an event of the kind `event`.
+    pub fn covers(self, event: Self) -> bool {
+        self == event || (self == Self::Record && matches!(event, Self::Post | Self::Profile))
     }
 
     /// The kinds that these cover, as a list for `IN`.
     pub fn list(kinds: impl IntoIterator<Item = Self>) -> String {
-        let words: Vec<&str> = kinds.into_iter().flat_map(Self::covered).map(Self::as_str).collect();
-        format!("('{}')", words.join("', '"))
+        let covered = |kind: Self| if kind == Self::Record { "post', 'profile', 'record" } else { kind.as_str() };
+        format!("('{}')", kinds.into_iter().map(covered).collect::<Vec<_>>().join("', '"))
     }
 }
 
+/// A row of `rules`, with its defaults filled in.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rule {
     pub name: String,
@@ -69,9 +57,10 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// The columns beside `name`, which are also the arguments that define one.
     pub const FIELDS: [&str; 8] = ["kind", "condition", "action", "value", "target", "mode", "comment", "notify"];
 
-    /// `fields` are those that `FIELDS` names.
+    /// Checks all but the SQL. `fields` are those that `FIELDS` names.
     pub fn read(name: &str, fields: [Option<String>; 8]) -> Result<Self> {
         let [kind, condition, action, value, target, mode, comment, notify] =
             fields.map(|field| field.filter(|text| !text.trim().is_empty()));
@@ -89,31 +78,7 @@ impl Rule {
             "an event of the kind {} has no record, so target must be account",
             kind.as_str()
         );
-        let value = value.map(|value| {
-            let reason = REASONS
-                .into_iter()
-                .find(|reason| action == Action::Report && reason.eq_ignore_ascii_case(value.trim()));
-            reason.unwrap_or(value.trim()).to_owned()
-        });
-        match (action, &value) {
-            (Action::Flag | Action::Label | Action::Unlabel | Action::Tag, None) => {
-                bail!("the action {} needs a value, such as value := 'spam'", action.as_str())
-            }
-            (Action::Label, Some(value)) if matches!(value.as_str(), "!takedown" | "!suspend") => {
-                bail!("the label {value} hides its subject, so use action := 'takedown', which has a quota of its own")
-            }
-            (Action::Label | Action::Unlabel, Some(value)) => ensure!(
-                value.len() <= 128 && !value.contains([' ', ',', ';', '\'', '"']),
-                "Ozone refuses the label {}: it may have 128 bytes, and no space, comma, semicolon or quote",
-                excerpt(value)
-            ),
-            (Action::Report, Some(value)) => ensure!(
-                value.contains('#') || REASONS.contains(&value.as_str()),
-                "a report's value is its reason: {}, or a full name such as tools.ozone.report.defs#reasonMisleadingScam. Put words in comment",
-                REASONS.join(", ")
-            ),
-            _ => {}
-        }
+        let value = action.read_value(value.as_deref())?;
         Ok(Self {
             name: name.trim().to_owned(),
             kind,
@@ -129,17 +94,7 @@ impl Rule {
     }
 }
 
-/// Ozone's name for a report's reason.
-pub fn reason_type(value: Option<&str>) -> String {
-    match value.unwrap_or("other") {
-        full if full.contains('#') => full.to_owned(),
-        word => format!(
-            "com.atproto.moderation.defs#reason{}",
-            word.chars().take(1).flat_map(char::to_uppercase).chain(word.chars().skip(1)).collect::<String>()
-        ),
-    }
-}
-
+/// A row of `rule_counters`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Counter {
     pub name: String,
@@ -150,8 +105,10 @@ pub struct Counter {
 }
 
 impl Counter {
+    /// The columns beside `name`, which are also the arguments that define one.
     pub const FIELDS: [&str; 4] = ["kind", "key", "condition", "count_distinct"];
 
+    /// Checks all but the SQL.
     pub fn read(name: &str, [kind, key, condition, count_distinct]: [Option<String>; 4]) -> Result<Self> {
         ensure!(
             name.starts_with(|first: char| first.is_ascii_lowercase())
@@ -166,5 +123,54 @@ impl Counter {
             condition: condition.unwrap_or("true".into()),
             count_distinct,
         })
+    }
+
+    /// Its name in `rule_errors`.
+    pub fn error_name(&self) -> String {
+        format!("counters.{}", self.name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(name: &str, kind: &str, target: Option<&str>) -> Result<Rule> {
+        let fields = [Some(kind), Some("true"), Some("flag"), Some(" seen "), target, Some(" "), None, None];
+        Rule::read(name, fields.map(|field| field.map(str::to_owned)))
+    }
+
+    #[test]
+    fn a_rule_is_in_shadow_mode_and_notifies_unless_it_says_otherwise() {
+        let rule = rule(" name ", " Post", None).unwrap();
+        assert_eq!((&*rule.name, rule.value.as_deref()), ("name", Some("seen")));
+        assert_eq!((rule.kind, rule.mode, rule.notify), (Kind::Post, Mode::Shadow, true));
+    }
+
+    #[test]
+    fn the_usual_target_follows_the_kind() {
+        let is_on_accounts = |kind: &&&str| rule("name", kind, None).unwrap().target == Target::Account;
+        assert_eq!(Vec::from_iter(Kind::WORDS.iter().filter(is_on_accounts)), [&"profile", &"identity", &"account"]);
+        assert!(rule("name", "profile", Some("record")).is_ok() && rule("name", "identity", Some("record")).is_err());
+    }
+
+    #[test]
+    fn a_rule_cannot_be_named_like_a_counter() {
+        assert!(rule("counters.posts", "post", None).is_err());
+    }
+
+    #[test]
+    fn a_record_rule_covers_posts_and_profiles_but_a_post_rule_no_delete() {
+        assert!(Kind::Record.covers(Kind::Profile) && !Kind::Record.covers(Kind::Label));
+        assert!(Kind::Post.covers(Kind::of_record(POST, false)) && !Kind::Post.covers(Kind::of_record(POST, true)));
+        assert_eq!(Kind::list([Kind::Record, Kind::Label]), "('post', 'profile', 'record', 'label')");
+    }
+
+    #[test]
+    fn a_counter_counts_each_authors_events_by_default_and_is_named_as_in_sql() {
+        let read = |name| Counter::read(name, [Some("post".into()), None, None, None]);
+        let counter = read("posts_2").unwrap();
+        assert_eq!((&*counter.key, &*counter.condition), ("did", "true"));
+        assert!(["", "2posts", "Posts", "a b", "a'"].into_iter().all(|name| read(name).is_err()));
     }
 }

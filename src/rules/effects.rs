@@ -1,10 +1,11 @@
 //! Stores what the rules made of a batch: in the transaction that stores its cursor, so that it happens once.
 
-use super::counter_cursors::save_counted_until;
-use super::definition::{Action, Kind, Mode};
-use super::engine::Outcome;
+use super::compile::CompiledRule;
+use super::definition::{Kind, Mode, Rule};
+use super::evaluator::Outcome;
 use super::event::Event;
-use super::rulebook::ReadyRule;
+use super::{stored_counts, waiting};
+use crate::actions::Action;
 use crate::atproto::datetime::Time;
 use crate::atproto::fingerprint;
 use crate::store::Append;
@@ -18,18 +19,25 @@ use std::time::Duration;
 const OLDEST_EVENT: Duration = Duration::from_secs(86_400);
 const EXCERPT_CHARACTERS: usize = 300;
 
+/// A batch, and what the rules made of it.
 #[derive(Default)]
 pub struct Effects {
     pub events: Vec<Event>,
     pub outcome: Outcome,
-    pub stream: Option<String>,
-    /// Whether to drop old counts too.
-    pub prunes: bool,
 }
 
-struct Asked<'a> {
+/// Which further work a stored batch has left.
+#[derive(Default, Clone, Copy)]
+pub struct NewWork {
+    pub actions: bool,
+    pub waiting_events: bool,
+    pub counts: bool,
+}
+
+/// A row of `rule_actions` that is yet to be stored.
+struct NewAction<'a> {
     event: &'a Event,
-    ready: &'a ReadyRule,
+    rule: &'a Rule,
     subject: &'a str,
     key: i64,
     state: &'static str,
@@ -38,18 +46,11 @@ struct Asked<'a> {
 }
 
 impl Effects {
-    /// Says whether there is something new to send.
-    pub fn store(&self, db: &Connection) -> Result<bool> {
-        let Outcome { tally, counted, errors, .. } = &self.outcome;
-        tally.save(db)?;
-        if self.prunes {
-            tally.prune(db)?;
-        }
-        if let (Some(stream), Some(last)) = (&self.stream, self.events.iter().filter_map(|event| event.seq).max()) {
-            for (counter, _) in counted.iter().filter(|(_, until)| *until < Some(last)) {
-                save_counted_until(db, counter, stream, last)?;
-            }
-        }
+    /// Stores the counts, the errors, the actions and the events that wait.
+    pub fn store(&self, db: &Connection) -> Result<NewWork> {
+        let Outcome { counted, waiting, errors, .. } = &self.outcome;
+        stored_counts::save(db, &counted.counts)?;
+        stored_counts::save_cursors(db, &counted.cursors.0, counted.cursors.1)?;
         if !errors.is_empty() {
             db.execute_batch(&format!("DELETE FROM rule_errors WHERE rule IN {}", texts(errors.keys())))?;
             Append::new(&errors.iter().collect::<Vec<_>>())
@@ -58,47 +59,57 @@ impl Effects {
                 .column("failed_at", |_| Time::now())
                 .to(db, "rule_errors")?;
         }
-        self.store_actions(db)
+        let waiting = waiting.iter().map(|(number, waiting)| (&self.events[*number], waiting)).collect();
+        let counts = !counted.counts.changed.is_empty();
+        Ok(NewWork { actions: self.store_actions(db)?, waiting_events: waiting::add(db, waiting)?, counts })
     }
 
+    /// Says whether there is something new to send.
     fn store_actions(&self, db: &Connection) -> Result<bool> {
-        let mut asked: Vec<Asked> =
-            self.outcome.hits.chunk_by(|left, right| left.0 == right.0).flat_map(|hits| self.asked_by(hits)).collect();
-        if asked.is_empty() {
+        let mut actions: Vec<NewAction> = self
+            .outcome
+            .hits
+            .chunk_by(|left, right| left.0 == right.0)
+            .flat_map(|hits| self.actions_for(hits))
+            .collect();
+        if actions.is_empty() {
             return Ok(false);
         }
         let sql = format!(
             "SELECT action_key FROM rule_actions WHERE {}",
-            among("action_key", asked.iter().map(|asked| asked.key))
+            among("action_key", actions.iter().map(|row| row.key))
         );
         let mut known: HashSet<i64> = column(db, &sql, [])?.into_iter().collect();
-        asked.retain(|asked| known.insert(asked.key));
-        skip_history(db, &mut asked)?;
-        drop_erased_excerpts(db, &mut asked)?;
-        apply_flags(db, &mut asked)?;
+        actions.retain(|row| known.insert(row.key));
+        skip_history(db, &mut actions)?;
+        drop_erased_excerpts(db, &mut actions)?;
+        apply_flags(db, &mut actions)?;
         let now = Time::now();
-        Append::new(&asked)
-            .column("rule", |asked| asked.ready.rule.name.as_str())
-            .column("subject", |asked| asked.subject)
-            .column("action", |asked| asked.ready.rule.action.as_str())
-            .column("value", |asked| asked.ready.rule.value.as_deref())
-            .column("state", |asked| asked.state)
-            .column("reason", |asked| asked.reason)
-            .column("subject_cid", |asked| asked.event.target(asked.ready.rule.target).1)
-            .column("event_subject", |asked| asked.event.subject.as_str())
-            .column("event_time", |asked| asked.event.time)
+        Append::new(&actions)
+            .column("rule", |row| row.rule.name.as_str())
+            .column("subject", |row| row.subject)
+            .column("action", |row| row.rule.action.as_str())
+            .column("value", |row| row.rule.value.as_deref())
+            .column("state", |row| row.state)
+            .column("reason", |row| row.reason)
+            .column("subject_cid", |row| row.event.target(row.rule.target).1)
+            .column("event_subject", |row| row.event.subject.as_str())
+            .column("event_time", |row| row.event.time)
             .column("created_at", |_| now)
-            .column("settled_at", |asked| (asked.state != "pending").then_some(now))
-            .column("excerpt", |asked| asked.excerpt.as_deref())
-            .column("action_key", |asked| asked.key)
+            .column("settled_at", |row| (row.state != "pending").then_some(now))
+            .column("excerpt", |row| row.excerpt.as_deref())
+            .column("action_key", |row| row.key)
             .to(db, "rule_actions")?;
-        Ok(asked.iter().any(|asked| asked.state == "pending"))
+        Ok(actions.iter().any(|row| row.state == "pending"))
     }
 
-    /// `hits` are those of one event.
-    fn asked_by<'a>(&'a self, hits: &'a [(usize, std::sync::Arc<ReadyRule>)]) -> impl Iterator<Item = Asked<'a>> {
-        hits.iter().map(move |(number, ready)| {
-            let (event, rule) = (&self.events[*number], &ready.rule);
+    /// The actions for the `hits` of one event.
+    fn actions_for<'a>(
+        &'a self,
+        hits: &'a [(usize, std::sync::Arc<CompiledRule>)],
+    ) -> impl Iterator<Item = NewAction<'a>> {
+        hits.iter().map(move |(number, compiled)| {
+            let (event, rule) = (&self.events[*number], &compiled.rule);
             let subject = event.target(rule.target).0;
             let others = || {
                 hits.iter()
@@ -138,57 +149,53 @@ impl Effects {
                 .then(|| event.text())
                 .flatten()
                 .map(|text| text.chars().take(EXCERPT_CHARACTERS).collect());
-            Asked { event, ready, subject, key: fingerprint(&parts.map(str::as_bytes)), state, reason, excerpt }
+            NewAction { event, rule, subject, key: fingerprint(&parts.map(str::as_bytes)), state, reason, excerpt }
         })
     }
 }
 
 /// A first capture or sync brings years of decisions, many of them since reversed.
-fn skip_history(db: &Connection, asked: &mut [Asked]) -> Result<()> {
-    let is_followed = |asked: &Asked| asked.state == "pending" && matches!(asked.event.kind, Kind::Label | Kind::Ozone);
-    if !asked.iter().any(is_followed) {
+fn skip_history(db: &Connection, actions: &mut [NewAction]) -> Result<()> {
+    let is_followed = |row: &NewAction| row.state == "pending" && matches!(row.event.kind, Kind::Label | Kind::Ozone);
+    if !actions.iter().any(is_followed) {
         return Ok(());
     }
     let sql = "SELECT name, created_at FROM rules WHERE created_at IS NOT NULL";
     let made: HashMap<String, Time> = rows(db, sql, [], |row| row.try_into())?.into_iter().collect();
-    for asked in asked.iter_mut().filter(|asked| is_followed(asked)) {
-        let made_at = made.get(&asked.ready.rule.name).copied().unwrap_or_else(Time::now);
-        if made_at.since(asked.event.time) > OLDEST_EVENT {
-            (asked.state, asked.reason, asked.excerpt) =
+    for row in actions.iter_mut().filter(|row| is_followed(row)) {
+        let made_at = made.get(&row.rule.name).copied().unwrap_or_else(Time::now);
+        if made_at.since(row.event.time) > OLDEST_EVENT {
+            (row.state, row.reason, row.excerpt) =
                 ("skipped", Some("the event is from over a day before the rule"), None);
         }
     }
     Ok(())
 }
 
-fn drop_erased_excerpts(db: &Connection, asked: &mut [Asked]) -> Result<()> {
-    let mut quoting: Vec<&mut Asked> = asked.iter_mut().filter(|asked| asked.excerpt.is_some()).collect();
+fn drop_erased_excerpts(db: &Connection, actions: &mut [NewAction]) -> Result<()> {
+    let mut quoting: Vec<&mut NewAction> = actions.iter_mut().filter(|row| row.excerpt.is_some()).collect();
     if !quoting.is_empty() {
-        let erasures = Erasures::of(db, quoting.iter().map(|asked| asked.event.subject.as_str()))?;
-        quoting.iter_mut().filter(|asked| erasures.cover(&asked.event.subject)).for_each(|asked| asked.excerpt = None);
+        let erasures = Erasures::of(db, quoting.iter().map(|row| row.event.subject.as_str()))?;
+        quoting.iter_mut().filter(|row| erasures.cover(&row.event.subject)).for_each(|row| row.excerpt = None);
     }
     Ok(())
 }
 
-fn apply_flags(db: &Connection, asked: &mut [Asked]) -> Result<()> {
-    let mut flags: Vec<&mut Asked> = asked.iter_mut().filter(|asked| asked.state == "applied").collect();
+fn apply_flags(db: &Connection, actions: &mut [NewAction]) -> Result<()> {
+    let mut flags: Vec<&mut NewAction> = actions.iter_mut().filter(|row| row.state == "applied").collect();
     if flags.is_empty() {
         return Ok(());
     }
-    let sql = format!(
-        "SELECT subject, flag FROM rule_flags WHERE subject IN {}",
-        texts(flags.iter().map(|asked| asked.subject))
-    );
+    let sql =
+        format!("SELECT subject, flag FROM rule_flags WHERE subject IN {}", texts(flags.iter().map(|row| row.subject)));
     let mut set: HashSet<(String, Option<String>)> = rows(db, &sql, [], |row| row.try_into())?.into_iter().collect();
-    for asked in
-        flags.iter_mut().filter(|asked| !set.insert((asked.subject.to_owned(), asked.ready.rule.value.clone())))
-    {
-        (asked.state, asked.reason) = ("skipped", Some("it has that flag already"));
+    for row in flags.iter_mut().filter(|row| !set.insert((row.subject.to_owned(), row.rule.value.clone()))) {
+        (row.state, row.reason) = ("skipped", Some("it has that flag already"));
     }
-    Append::new(flags.iter().filter(|asked| asked.state == "applied"))
-        .column("subject", |asked| asked.subject)
-        .column("flag", |asked| asked.ready.rule.value.as_deref())
-        .column("rule", |asked| asked.ready.rule.name.as_str())
-        .column("flagged_at", |asked| asked.event.time)
+    Append::new(flags.iter().filter(|row| row.state == "applied"))
+        .column("subject", |row| row.subject)
+        .column("flag", |row| row.rule.value.as_deref())
+        .column("rule", |row| row.rule.name.as_str())
+        .column("flagged_at", |row| row.event.time)
         .to(db, "rule_flags")
 }

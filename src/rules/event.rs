@@ -14,6 +14,7 @@ const MAX_TEXT_BYTES: usize = 30_000;
 const MAX_LIST_ITEMS: usize = 100;
 const MAX_IMAGES: usize = 32;
 
+/// A change to a record or an account, a label, or an event in Ozone.
 #[derive(Debug, Clone)]
 pub struct Event {
     pub kind: Kind,
@@ -32,6 +33,7 @@ pub struct Event {
 }
 
 impl Event {
+    /// An event with no record and no details.
     pub fn new(kind: Kind, time: Time, did: &str, subject: String) -> Self {
         Self {
             kind,
@@ -47,6 +49,7 @@ impl Event {
         }
     }
 
+    /// A change to a record, which is given in JSON.
     pub fn of_record(
         time: Time,
         did: &str,
@@ -66,13 +69,33 @@ impl Event {
         Self { cid, op: Some(op), record, details, images, ..Self::new(kind, time, did, uri) }
     }
 
-    pub fn all_in(event: &RepoEvent) -> Vec<Self> {
+    /// Reads the columns `kind, event_time, seq, did, subject, cid, json, op`.
+    pub fn read(row: &duckdb::Row) -> duckdb::Result<Self> {
+        let kind = Kind::parse(row.get_ref(0)?.as_str()?).unwrap_or(Kind::Record);
+        let (time, did) = (row.get::<_, Option<Time>>(1)?.unwrap_or_default(), row.get_ref(3)?.as_str()?);
+        let (seq, subject, cid, json) = (row.get(2)?, row.get(4)?, row.get(5)?, row.get(6)?);
+        if !Kind::Record.covers(kind) {
+            return Ok(Self { seq, cid, details: json, ..Self::new(kind, time, did, subject) });
+        }
+        let named = row.get_ref(7)?.as_str()?;
+        let op = ["update", "delete"].into_iter().find(|op| *op == named).unwrap_or("create");
+        Ok(Self { seq, ..Self::of_record(time, did, subject, op, cid, json) })
+    }
+
+    /// What `read` makes its columns from: the record, or else the details.
+    pub fn json(&self) -> Option<&str> {
+        self.record.as_deref().or(self.details.as_deref())
+    }
+
+    /// The events in a message of the firehose. Those of the narrow kind `record` are left out unless it `takes_all`.
+    pub fn all_in(event: &RepoEvent, takes_all: bool) -> Vec<Self> {
         let RepoEvent { seq, did, time, change, .. } = event;
         let of_account = |kind, details: Value| {
             vec![Self { details: Some(details.to_string()), ..Self::new(kind, *time, did.as_str(), did.to_string()) }]
         };
         let mut events = match change {
             Change::Commit(ops) => (ops.iter())
+                .filter(|op| takes_all || Kind::of_record(&op.collection, op.action == "delete") != Kind::Record)
                 .map(|op| {
                     let record = op.cbor.as_deref().and_then(|cbor| json::pruned_from_cbor(cbor).ok());
                     Self::of_record(
@@ -103,6 +126,13 @@ impl Event {
         }
     }
 
+    /// The collection and the key of its record.
+    pub fn path(&self) -> [Option<&str>; 2] {
+        let mut parts = self.subject.split('/').skip(3).map(|part| Some(part).filter(|part| !part.is_empty()));
+        [parts.next().flatten(), parts.next().flatten()]
+    }
+
+    /// The column `text`.
     pub fn text(&self) -> Option<String> {
         serde_json::from_str::<Value>(self.details.as_deref()?).ok()?["text"].as_str().map(str::to_owned)
     }
@@ -137,4 +167,46 @@ fn details_of(record: &Value, images: &[String], blobs: &[BlobRef]) -> Value {
         "images": images,
         "alt_texts": blobs.iter().filter_map(|blob| blob.alt.as_deref()).filter(|alt| !alt.is_empty()).take(MAX_LIST_ITEMS).map(cut).collect::<Vec<_>>(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn created(collection: &str, record: Value) -> Event {
+        let uri = format!("at://did:plc:a/{collection}/key");
+        Event::of_record(Time(0), "did:plc:a", uri, "create", Some("version".into()), Some(record.to_string()))
+    }
+
+    #[test]
+    fn an_action_names_the_version_of_a_record_but_none_of_an_account() {
+        let event = created("app.bsky.feed.post", json!({}));
+        assert_eq!(event.target(Target::Record), ("at://did:plc:a/app.bsky.feed.post/key", Some("version")));
+        assert_eq!(event.target(Target::Account), ("did:plc:a", None));
+        assert_eq!(event.path(), [Some("app.bsky.feed.post"), Some("key")]);
+        assert_eq!(Event::new(Kind::Account, Time(0), "did:plc:a", "did:plc:a".into()).path(), [None, None]);
+    }
+
+    #[test]
+    fn a_like_has_no_details_whatever_it_holds() {
+        let like = created("app.bsky.feed.like", json!({ "text": "words" }));
+        assert_eq!((like.kind, like.text(), like.json()), (Kind::Record, None, Some(r#"{"text":"words"}"#)));
+    }
+
+    #[test]
+    fn a_long_text_is_cut_between_characters() {
+        let event = created("app.bsky.feed.post", json!({ "text": format!("a{}", "é".repeat(MAX_TEXT_BYTES)) }));
+        assert_eq!(event.text().unwrap().len(), MAX_TEXT_BYTES - 1);
+    }
+
+    #[test]
+    fn details_are_part_of_the_stored_keys_of_actions() {
+        let record =
+            json!({ "description": "d", "name": "n", "embed": { "external": { "uri": "u" } }, "tags": [1, "t"] });
+        let details = concat!(
+            r#"{"text":"d","display_name":"n","description":"d","created_at":null,"is_reply":false,"reply_parent":null,"#,
+            r#""reply_root":null,"langs":[],"links":["u"],"mentions":[],"tags":["t"],"facets":[],"images":[],"alt_texts":[]}"#
+        );
+        assert_eq!(created("app.bsky.graph.list", record).details.unwrap(), details);
+    }
 }

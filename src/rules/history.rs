@@ -2,26 +2,24 @@
 
 use super::definition::Kind;
 use super::event::Event;
-use crate::atproto::datetime::Time;
 use crate::store::cursors::{self, Cursor};
 use crate::store::sql::{has_rows, rows, value};
 use anyhow::Result;
 use duckdb::Connection;
 
+/// A subquery that gives every stored event.
 pub const HISTORY: &str = concat!("(", include_str!("../../sql/rules/history.sql"), ")");
+/// How many stored events the rules take at a time.
 pub const BATCH: usize = 20_000;
 
+/// The events in rows of `HISTORY`, given the query from its `FROM` on.
 pub fn events(db: &Connection, rest_of_query: &str) -> Result<Vec<Event>> {
-    let read = |row: &duckdb::Row| {
-        let kind = Kind::parse(row.get_ref(0)?.as_str()?).unwrap_or(Kind::Record);
-        let (time, did) = (row.get::<_, Option<Time>>(1)?.unwrap_or_default(), row.get_ref(3)?.as_str()?);
-        let (subject, cid, json) = (row.get(4)?, row.get(5)?, row.get(6)?);
-        Ok(match kind {
-            Kind::Post | Kind::Profile | Kind::Record => Event::of_record(time, did, subject, "create", cid, json),
-            _ => Event { seq: row.get(2)?, cid, details: json, ..Event::new(kind, time, did, subject) },
-        })
-    };
-    rows(db, &format!("SELECT kind, event_time, seq, did, subject, cid, json {rest_of_query}"), [], read)
+    rows(
+        db,
+        &format!("SELECT kind, event_time, seq, did, subject, cid, json, 'create' {rest_of_query}"),
+        [],
+        Event::read,
+    )
 }
 
 /// The table of a kind that is followed, and what rises with each row of it.
@@ -33,11 +31,13 @@ fn followed(kind: Kind) -> Option<(&'static str, &'static str)> {
     }
 }
 
-pub fn save_place(db: &Connection, kind: Kind, place: i64) -> Result<()> {
-    cursors::save(db, &format!("rules {}", kind.as_str()), &Cursor::at(place))
+/// Stores how far the rules have read the table of a kind.
+pub fn save_position(db: &Connection, kind: Kind, position: i64) -> Result<()> {
+    cursors::save(db, &format!("rules {}", kind.as_str()), &Cursor::at(position))
 }
 
-pub fn place(db: &Connection, kind: Kind) -> Result<Option<i64>> {
+/// How far the rules have read the table of a kind, if they follow it.
+pub fn position(db: &Connection, kind: Kind) -> Result<Option<i64>> {
     Ok(cursors::load(db, &format!("rules {}", kind.as_str()))?.map(|cursor| cursor.seq))
 }
 
@@ -48,7 +48,7 @@ fn of_kind(kind: Kind) -> String {
     )
 }
 
-/// Once the last rule and counter of a kind are gone.
+/// Drops the position, if the last rule and counter of a kind are gone.
 pub fn stop_following(db: &Connection, kind: Kind) -> Result<()> {
     let sql = format!("DELETE FROM cursors WHERE source = 'rules ' || ? AND NOT EXISTS (FROM {})", of_kind(kind));
     Ok(db.execute(&sql, [kind.as_str()]).map(drop)?)
@@ -57,22 +57,21 @@ pub fn stop_following(db: &Connection, kind: Kind) -> Result<()> {
 /// Called before a rule or counter is added, so that the first of its kind starts from now.
 pub fn start_following(db: &Connection, kind: Kind) -> Result<()> {
     let Some((table, rising)) = followed(kind) else { return Ok(()) };
-
-    if place(db, kind)?.is_none() || !has_rows(db, &of_kind(kind))? {
-        save_place(db, kind, value(db, &format!("SELECT coalesce(max({rising}), 0) FROM {table}"), [])?)?;
+    if position(db, kind)?.is_none() || !has_rows(db, &of_kind(kind))? {
+        save_position(db, kind, value(db, &format!("SELECT coalesce(max({rising}), 0) FROM {table}"), [])?)?;
     }
     Ok(())
 }
 
-/// The next rows after `place`, and the place that they lead to.
-pub fn next_after(db: &Connection, kind: Kind, place: i64) -> Result<Option<(Vec<Event>, i64)>> {
+/// The next rows after `position`, and the position that they lead to.
+pub fn next_after(db: &Connection, kind: Kind, position: i64) -> Result<Option<(Vec<Event>, i64)>> {
     let Some((table, rising)) = followed(kind) else { return Ok(None) };
     let sql = format!(
-        "SELECT max(place) FROM (SELECT {rising} AS place FROM {table} WHERE {rising} > {place} ORDER BY 1 ASC LIMIT {BATCH})"
+        "SELECT max(next) FROM (SELECT {rising} AS next FROM {table} WHERE {rising} > {position} ORDER BY 1 ASC LIMIT {BATCH})"
     );
     let Some(end) = value::<Option<i64>>(db, &sql, [])? else { return Ok(None) };
     let new = format!(
-        "FROM {HISTORY} WHERE kind = '{}' AND place > {place} AND place <= {end} ORDER BY place ASC",
+        "FROM {HISTORY} WHERE kind = '{}' AND table_position > {position} AND table_position <= {end} ORDER BY table_position ASC",
         kind.as_str()
     );
     Ok(Some((events(db, &new)?, end)))

@@ -1,31 +1,28 @@
-//! Rules in SQL: they run on events a batch at a time, and their actions go to Ozone through an outbox.
+//! Rules in SQL: they run on events a batch at a time, and what they ask for goes to `rule_actions`.
 
 mod automod;
 pub mod backtest;
+mod batch;
 pub mod case;
-mod counter_cursors;
+mod compile;
 mod counters;
+mod counts;
 mod definition;
-mod dossiers;
 mod effects;
-mod engine;
+mod evaluator;
 mod event;
 mod expression;
 mod history;
+mod lookup_runner;
 mod lookups;
-mod notices;
-mod outbox;
-mod pending;
-mod profiles;
 mod rulebook;
-mod safeguards;
 pub mod sets;
+mod stored_counts;
 pub mod trial;
-mod workbench;
+mod waiting;
 
 pub use automod::Automod;
-pub use counter_cursors::forget_source;
-pub use definition::{Action, Counter, Kind, Rule};
-pub use engine::Engine;
-pub use outbox::OutboxTurn;
+pub use definition::{Counter, Kind, Rule};
+pub use evaluator::Environment;
 pub use rulebook::{save_counter, save_rule};
+pub use stored_counts::forget_source;

@@ -10,9 +10,10 @@ use serde_json::Value;
 use std::collections::BTreeSet;
 use std::path::Path;
 
+/// Each set's name and members.
 pub type Sets = Vec<(String, BTreeSet<String>)>;
 
-/// In UTF-8 or UTF-16, with or without a byte-order mark.
+/// Reads a JSON file in UTF-8 or UTF-16, with or without a byte-order mark.
 pub(super) fn read_json(path: &Path) -> Result<Value> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     // JSON in UTF-16 always has a zero byte. A code page cannot be told from its bytes.
@@ -24,6 +25,7 @@ pub(super) fn read_json(path: &Path) -> Result<Value> {
         .with_context(|| format!("{} is not JSON", path.display()))
 }
 
+/// Reads the sets in a file.
 pub fn read(path: &Path) -> Result<Sets> {
     let file = read_json(path)?;
     let sets = file

@@ -2,7 +2,7 @@
 
 use super::case::Case;
 use super::definition::Kind;
-use super::engine::{Engine, Purpose};
+use super::evaluator::{Environment, Evaluator, Purpose};
 use super::event::Event;
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
@@ -37,31 +37,31 @@ fn event_of(did: &Did, uri: &str, record: &Record) -> Event {
     )
 }
 
-pub fn on_record(engine: &mut Engine, did: &Did, uri: &str, record: &Record) -> Result<Vec<Finding>> {
-    run(engine, &[event_of(did, uri, record)])
+/// Tries the rules on one record.
+pub fn on_record(environment: Environment, did: &Did, uri: &str, record: &Record) -> Result<Vec<Finding>> {
+    run(Evaluator::new(environment, Purpose::Trial(None)), &[event_of(did, uri, record)])
 }
 
-/// As automod does: an identity event, then the posts, here from the oldest.
-pub fn on_case(engine: &mut Engine, case: &Case) -> Result<Vec<Finding>> {
+/// Tries the rules as automod does: on an identity event, then on the posts, here from the oldest.
+pub fn on_case(environment: Environment, case: &Case) -> Result<Vec<Finding>> {
     let did = case.did.as_str();
     let mut events: Vec<Event> = case.posts.iter().map(|(uri, record)| event_of(&case.did, uri, record)).collect();
     events.sort_by(|one, other| (one.time, &one.subject).cmp(&(other.time, &other.subject)));
     let details = Some(serde_json::json!({ "handle": case.account.handle }).to_string());
     events.insert(0, Event { details, ..Event::new(Kind::Identity, case.captured_at, did, did.to_owned()) });
-    engine.profiles.set(did, case.is_shown.then(|| case.account.clone()));
-    run(engine, &events)
+    let author = (did, case.is_shown.then_some(&case.account));
+    run(Evaluator::new(environment, Purpose::Trial(Some(author))), &events)
 }
 
-fn run(engine: &mut Engine, events: &[Event]) -> Result<Vec<Finding>> {
-    let db = engine.connect()?;
+fn run(mut evaluator: Evaluator, events: &[Event]) -> Result<Vec<Finding>> {
+    let db = evaluator.connect()?;
     ensure!(
-        !engine.book.rules.is_empty() || !engine.book.broken.is_empty(),
+        !evaluator.book.rules.is_empty() || !evaluator.book.broken.is_empty(),
         "there are no rules to try; add one with skywatch_add_rule"
     );
-    engine.purpose = Purpose::Trial;
-    let outcome = engine.run(&db, events, None)?;
-    let hits = outcome.hits.iter().map(|(number, ready)| {
-        let (event, rule) = (&events[*number], &ready.rule);
+    let outcome = evaluator.run(&db, events, None)?;
+    let hits = outcome.hits.iter().map(|(number, compiled)| {
+        let (event, rule) = (&events[*number], &compiled.rule);
         Finding {
             rule: rule.name.clone(),
             subject: Some(event.target(rule.target).0.to_owned()),
@@ -73,8 +73,8 @@ fn run(engine: &mut Engine, events: &[Event]) -> Result<Vec<Finding>> {
             error: None,
         }
     });
-    let troubles = outcome.troubles.iter().map(|trouble| ("lookups".to_owned(), trouble.clone()));
-    let failures = outcome.errors.clone().into_iter().chain(troubles).map(|(rule, error)| Finding {
+    let warnings = outcome.warnings.iter().map(|warning| ("lookups".to_owned(), warning.clone()));
+    let failures = outcome.errors.clone().into_iter().chain(warnings).map(|(rule, error)| Finding {
         rule,
         error: Some(error),
         ..Finding::default()

@@ -1,8 +1,7 @@
 //! What is known today of the accounts that have stored content.
 
 use super::append::Append;
-use super::key_of;
-use super::sql::{among, column, literal, near, rows, texts};
+use super::sql::{among, column, key_of, literal, near, rows, texts};
 use crate::atproto::datetime::Time;
 use crate::atproto::syntax::{Did, Handle};
 use anyhow::Result;
@@ -106,4 +105,11 @@ pub fn learn<'a>(db: &Connection, news: impl IntoIterator<Item = News<'a>>) -> R
         .column("updated_at", |_| now)
         .column("did_key", |item| key_of(item.did))
         .to(db, "accounts")
+}
+
+/// The active accounts that have sampled posts, and whose opt-out is not known.
+pub fn sampled_with_unknown_opt_out(db: &Connection) -> Result<Vec<String>> {
+    let sql = "SELECT did FROM accounts WHERE hides_from_logged_out IS NULL AND coalesce(status, 'active') = 'active'
+        AND did IN (SELECT did FROM posts WHERE origin = 'sample')";
+    column(db, sql, [])
 }

@@ -1,6 +1,6 @@
 //! Turns a record or an account into rows.
 
-use super::blobs::BlobRow;
+use super::blobs::Reference;
 use crate::atproto::blob_ref::BlobRef;
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
@@ -31,15 +31,15 @@ impl Origin {
 /// One subject's content, as rows.
 #[derive(Debug)]
 pub struct Content {
-    pub(super) origin: Origin,
+    pub origin: Origin,
     /// Whether the author asks not to be shown to logged-out readers, if that is known.
     pub hides_from_logged_out: Option<bool>,
-    pub(super) did: String,
-    pub(super) fetched_at: Time,
+    pub did: String,
+    pub fetched_at: Time,
     pub(super) record: Option<RecordRow>,
     pub(super) post: Option<PostRow>,
     pub(super) profile: Option<ProfileRow>,
-    pub(super) blobs: Vec<BlobRow>,
+    pub blobs: Vec<Reference>,
 }
 
 #[derive(Debug)]
@@ -111,7 +111,7 @@ impl Content {
             profile: None,
             blobs: BlobRef::find_all(&record.value)
                 .into_iter()
-                .map(|blob| BlobRow::new(uri, did.as_str(), None, blob))
+                .map(|blob| Reference::new(uri, did.as_str(), None, blob))
                 .collect(),
         }
     }
@@ -125,7 +125,7 @@ impl Content {
         let uri = profile_uri(did.as_str());
         let text = |pointer| record?.text(pointer).map(str::to_owned);
         let blob =
-            |slot| Some(BlobRow::new(&uri, did.as_str(), Some(slot), BlobRef::read(slot, record?.field(slot)?)?));
+            |slot| Some(Reference::new(&uri, did.as_str(), Some(slot), BlobRef::read(slot, record?.field(slot)?)?));
         let (display_name, description) = (text("/displayName"), text("/description"));
         let self_labels = record.map(Record::self_labels);
         Self {
@@ -146,8 +146,17 @@ impl Content {
         }
     }
 
-    pub fn from(self, origin: Origin) -> Self {
+    pub fn with_origin(self, origin: Origin) -> Self {
         Self { origin, ..self }
+    }
+
+    /// The record's URI. An account with no profile record has none.
+    pub fn uri(&self) -> Option<&str> {
+        self.record.as_ref().map(|record| record.uri.as_str())
+    }
+
+    pub fn is_account(&self) -> bool {
+        self.profile.is_some()
     }
 
     pub fn has_unchecked_handle(&self) -> bool {
@@ -158,7 +167,7 @@ impl Content {
         self.record.as_ref().map_or(0, |record| 2 * record.value.len())
     }
 
-    pub(super) fn cid(&self) -> Option<&str> {
+    pub fn cid(&self) -> Option<&str> {
         self.record.as_ref().map(|record| record.cid.as_str())
     }
 

@@ -1,17 +1,16 @@
-//! Stores each label once, with the work that it implies.
+//! Finds, appends and replaces rows of `labels`.
 
 use super::append::Append;
-use super::queue::{Priority, Queued};
+use super::queue::Priority;
 use super::sql::{among, has_rows, near, rows, timestamp, value};
-use super::subjects::{self, Target, Wish};
-use super::{signature_checks, takedowns};
+use super::subjects::Target;
 use crate::atproto::datetime::Time;
 use crate::atproto::label::{Label, SigStatus};
 use anyhow::Result;
 use duckdb::Connection;
 use foldhash::{HashMap, HashMapExt};
-use std::collections::hash_map::Entry;
 
+/// A label on its way into the table.
 #[derive(Debug, Clone)]
 pub struct Incoming {
     pub label: Label,
@@ -22,7 +21,7 @@ pub struct Incoming {
     /// False for a takedown that the user's filter leaves out.
     pub is_wanted: bool,
     pub priority: Priority,
-    target: Target,
+    pub target: Target,
 }
 
 impl Incoming {
@@ -33,21 +32,13 @@ impl Incoming {
     }
 }
 
-#[derive(Debug, Default)]
-pub struct Stored {
-    pub new: usize,
-    /// Labels that were stored as invalid, and have proved genuine.
-    pub revived: usize,
-    pub queued: Queued,
-    pub has_takedowns: bool,
-    pub has_checks: bool,
-}
-
+/// The stored row of an incoming label.
 #[derive(Clone, Copy)]
-struct Known {
-    row: i64,
-    status: SigStatus,
-    is_misdated: bool,
+pub struct Known {
+    pub row: i64,
+    pub status: SigStatus,
+    /// skywatch-tail stored it without its time offset.
+    pub is_misdated: bool,
 }
 
 impl Known {
@@ -57,103 +48,17 @@ impl Known {
 }
 
 /// A stored label that may have to take another signature or status.
-struct Doubtful {
-    row: i64,
+pub struct StoredLabel {
+    pub row: i64,
     id: i64,
-    status: SigStatus,
-    sig: Option<Vec<u8>>,
+    pub status: SigStatus,
+    pub sig: Option<Vec<u8>>,
     seq: Option<i64>,
     received_at: Option<Time>,
 }
 
-/// `fetched_since` is when this job began: what it has fetched since, an older label does not make it fetch again.
-pub fn store(db: &Connection, incoming: &[Incoming], fetched_since: Time) -> Result<Stored> {
-    let (mut new, rivals) = distinct(incoming.iter().filter(|item| item.is_wanted));
-    let mut checks: Vec<&Incoming> = rivals.values().flatten().copied().filter(|item| item.is_provisional).collect();
-    let known = find_known(db, &new)?;
-    let forgeries = forged_takedown_signatures(db, &new, &known)?;
-    let mut doubted = HashMap::new();
-    new.retain(|item| match known.get(&item.label.fingerprint) {
-        Some(&Known { row, status, is_misdated }) => {
-            let brings_news =
-                is_misdated || item.is_provisional || (item.status != status && item.status != SigStatus::Unchecked);
-            if status != SigStatus::Valid && brings_news {
-                doubted.insert(row, *item);
-            }
-            false
-        }
-        None => true,
-    });
-
-    let mut revived = Vec::new();
-    let mut replaced = Vec::new();
-    for old in load_doubtful(db, &doubted)? {
-        let first = doubted[&old.row];
-        checks.extend(first.is_provisional.then_some(first));
-        let same_signature =
-            rivals.get(&first.label.fingerprint).into_iter().flatten().find(|rival| rival.label.sig == old.sig);
-        let item = same_signature.copied().filter(|_| first.status != SigStatus::Valid).unwrap_or(first);
-        if supersedes(item, &old) || (known[&item.label.fingerprint].is_misdated && item.status != SigStatus::Invalid) {
-            revived.extend((old.status == SigStatus::Invalid).then_some(item));
-            replaced.push((item, old));
-        }
-    }
-    replace(db, &replaced)?;
-
-    let now = Time::now();
-    label_columns(Append::new(new.iter().copied()), |item| item)
-        .column("seq", |item| item.seq)
-        .column("received_at", |_| now)
-        .to(db, "labels")?;
-    checks.extend(
-        new.iter().copied().chain(incoming.iter().filter(|item| !item.is_wanted)).filter(|item| item.is_provisional),
-    );
-    signature_checks::append(db, &checks)?;
-
-    let trusted = new.iter().chain(&revived).filter(|item| item.status != SigStatus::Invalid);
-    let wishes = trusted.map(|item| Wish {
-        subject: &item.label.uri,
-        target: item.target,
-        at: item.label.cts,
-        priority: item.priority,
-    });
-    let is_known_forgery = |item: &Incoming| {
-        item.status != SigStatus::Valid && forgeries.get(&item.label.fingerprint) == Some(&item.label.sig)
-    };
-    Ok(Stored {
-        new: new.len(),
-        revived: revived.len(),
-        queued: subjects::enqueue(db, wishes, fetched_since)?,
-        has_takedowns: takedowns::record(db, incoming, is_known_forgery)?,
-        has_checks: !checks.is_empty(),
-    })
-}
-
-/// One copy of each label, the most trusted; and by fingerprint, the other copies that have another signature.
-fn distinct<'a>(incoming: impl Iterator<Item = &'a Incoming>) -> (Vec<&'a Incoming>, HashMap<i64, Vec<&'a Incoming>>) {
-    let (mut kept, mut rivals): (Vec<&Incoming>, HashMap<i64, Vec<&Incoming>>) = Default::default();
-    let mut positions = HashMap::with_capacity(incoming.size_hint().1.unwrap_or(0));
-    for item in incoming {
-        match positions.entry(item.label.fingerprint) {
-            Entry::Vacant(vacant) => {
-                vacant.insert(kept.len());
-                kept.push(item);
-            }
-            Entry::Occupied(position) => {
-                let first = &mut kept[*position.get()];
-                if item.status == SigStatus::Valid && first.status != SigStatus::Valid {
-                    *first = item;
-                } else if item.label.sig != first.label.sig {
-                    rivals.entry(item.label.fingerprint).or_default().push(item);
-                }
-            }
-        }
-    }
-    (kept, rivals)
-}
-
 /// The condition that a row lies within the labels' span of time, which lets the scan skip the rest of the table.
-pub(super) fn within_span(items: &[&Incoming]) -> String {
+pub fn within_span(items: &[&Incoming]) -> String {
     between(|| items.iter().map(|item| item.label.cts))
 }
 
@@ -165,16 +70,8 @@ fn between<I: Iterator<Item = Time>>(times: impl Fn() -> I) -> String {
     )
 }
 
-/// The `QUALIFY` condition that a label is the latest of its kind and still holds. `ties` orders equal times.
-pub(super) fn in_force(ties: &str) -> String {
-    let now = timestamp(Time::now());
-    format!(
-        "row_number() OVER (PARTITION BY src, uri, val ORDER BY cts DESC, {ties}) = 1 AND NOT neg AND (exp IS NULL OR exp > {now})"
-    )
-}
-
 /// The stored labels among `items`, by fingerprint.
-fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, Known>> {
+pub fn find_known(db: &Connection, items: &[&Incoming]) -> Result<HashMap<i64, Known>> {
     let mut known = HashMap::new();
     if items.is_empty() {
         return Ok(known);
@@ -236,13 +133,13 @@ fn find_inherited(db: &Connection, items: &[&Incoming], known: &mut HashMap<i64,
     Ok(())
 }
 
-fn load_doubtful(db: &Connection, doubted: &HashMap<i64, &Incoming>) -> Result<Vec<Doubtful>> {
+pub fn load(db: &Connection, rowids: impl Iterator<Item = i64>) -> Result<Vec<StoredLabel>> {
     let mut found = Vec::new();
-    for condition in near("rowid", doubted.keys().copied()) {
+    for condition in near("rowid", rowids) {
         let sql = format!("SELECT rowid, id, sig_status, sig, seq, received_at FROM labels WHERE {condition}");
         found.extend(rows(db, &sql, [], |row| {
             let status = SigStatus::from_stored(row.get_ref(2)?.as_str()?);
-            Ok(Doubtful {
+            Ok(StoredLabel {
                 row: row.get(0)?,
                 id: row.get(1)?,
                 status,
@@ -255,29 +152,23 @@ fn load_doubtful(db: &Connection, doubted: &HashMap<i64, &Incoming>) -> Result<V
     Ok(found)
 }
 
-/// By fingerprint, the signatures with which takedowns among `items` are stored as invalid.
-fn forged_takedown_signatures(
-    db: &Connection,
-    items: &[&Incoming],
-    known: &HashMap<i64, Known>,
-) -> Result<HashMap<i64, Option<Vec<u8>>>> {
-    let forged: HashMap<i64, &Incoming> = (items.iter().filter(|item| item.label.is_takedown()))
-        .filter_map(|item| Some((known.get(&item.label.fingerprint)?, *item)))
-        .filter_map(|(known, item)| (known.status == SigStatus::Invalid).then_some((known.row, item)))
-        .collect();
-    Ok(load_doubtful(db, &forged)?.into_iter().map(|old| (forged[&old.row].label.fingerprint, old.sig)).collect())
+pub fn append(db: &Connection, new: &[&Incoming]) -> Result<()> {
+    let now = Time::now();
+    append_fields(db, new.iter().map(|item| &item.label))?;
+    label_columns(Append::new(new.iter().copied()), |item| item)
+        .column("seq", |item| item.seq)
+        .column("received_at", |_| now)
+        .to(db, "labels")
 }
 
-/// A good signature always wins, so a forged copy cannot shut out the genuine label. Otherwise only
-/// a verdict on the very signature that was stored unchecked counts.
-fn supersedes(item: &Incoming, old: &Doubtful) -> bool {
-    item.status == SigStatus::Valid
-        || (old.status == SigStatus::Unchecked && item.status != old.status && old.sig == item.label.sig)
-}
-
-fn replace(db: &Connection, replaced: &[(&Incoming, Doubtful)]) -> Result<()> {
+pub fn replace(db: &Connection, replaced: &[(&Incoming, StoredLabel)]) -> Result<()> {
     for condition in near("rowid", replaced.iter().map(|(_, old)| old.row)) {
         db.execute_batch(&format!("DELETE FROM labels WHERE {condition}"))?;
+    }
+    if !replaced.is_empty() {
+        let keys = among("fingerprint", replaced.iter().map(|(item, _)| item.label.fingerprint));
+        db.execute_batch(&format!("DELETE FROM label_fields WHERE {keys}"))?;
+        append_fields(db, replaced.iter().map(|(item, _)| &item.label))?;
     }
     let append = |was_invalid: bool| {
         let rows = replaced.iter().filter(|(_, old)| (old.status == SigStatus::Invalid) == was_invalid);
@@ -288,6 +179,30 @@ fn replace(db: &Connection, replaced: &[(&Incoming, Doubtful)]) -> Result<()> {
     append(false).column("id", |(_, old)| old.id).to(db, "labels")?;
     // These count only from now, so they get a new id: whoever follows the table by id has passed the old one.
     append(true).to(db, "labels")
+}
+
+fn append_fields<'a>(db: &Connection, labels: impl Iterator<Item = &'a Label>) -> Result<()> {
+    let unusual_date =
+        |label: &'a Label, index: usize| label.dates_as_sent()[index].filter(|text| !is_usual_date(text));
+    let is_unusual = |label: &&'a Label| {
+        label.ver != Some(1)
+            || label.has_neg != label.neg
+            || unusual_date(label, 0).or(unusual_date(label, 1)).is_some()
+    };
+    Append::new(labels.filter(is_unusual))
+        .column("fingerprint", |label| label.fingerprint)
+        .column("ver", |label| label.ver)
+        .column("cts", |label| unusual_date(label, 0))
+        .column("exp", |label| unusual_date(label, 1))
+        .column("neg", |label| label.has_neg.then_some(label.neg))
+        .to(db, "label_fields")
+}
+
+/// Whether the view `signed_labels` makes this very text of the time that it stands for.
+fn is_usual_date(text: &str) -> bool {
+    let form = b"0000-00-00T00:00:00.000Z";
+    let fits = |(byte, wanted): (u8, &u8)| if *wanted == b'0' { byte.is_ascii_digit() } else { byte == *wanted };
+    text.len() == form.len() && text.bytes().zip(form).all(fits) && !text.starts_with('0') && &text[17..19] != "60"
 }
 
 fn label_columns<'a, R>(append: Append<'a, R>, item: impl Fn(&'a R) -> &'a Incoming) -> Append<'a, R> {

@@ -1,11 +1,10 @@
-//! Upgrades a database that skywatch-tail wrote.
+//! Upgrades a database that skywatch-tail wrote to version 1, from where the usual migrations take it.
 
 use super::accounts;
-use super::blob_queue::{self, BlobPolicy};
-use super::blobs::{self, BlobRow, BlobState};
-use super::queue::Priority;
-use super::schema::{columns_of, has_table};
-use super::sql::{rows, value};
+use super::append::Append;
+use super::blobs::Reference;
+use super::queue::{Position, Priority};
+use super::sql::{columns_of, has_table, key_of, rows, value};
 use super::subjects::{self, SubjectRow, Target};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::atproto::subject::profile_uri;
@@ -84,11 +83,39 @@ fn queue_subjects(db: &Connection) -> Result<()> {
         // It kept no CIDs, so no label's CID will match.
         subject.stored_cid_key = row.get::<_, bool>(1)?.then_some(0);
         if row.get(2)? {
-            (subject.state, subject.reason, subject.place.host) = ("ok".into(), None, None);
+            (subject.state, subject.reason, subject.position.host) = ("ok".into(), None, None);
         }
         Ok(subject)
     };
-    in_pages(db, "subjects", "subject, is_stored, is_whole", read, |page| subjects::append(db, &page))
+    in_pages(db, "subjects", "subject, is_stored, is_whole", read, |page| {
+        Position::columns(subjects::shared_columns(Append::new(&page)), |row| &row.position).to(db, "hydration")
+    })
+}
+
+/// With its average hash, which skywatch-tail called a pHash, and its storage path.
+type OldBlob = (Reference, Option<String>, Option<String>);
+
+fn append_blobs(db: &Connection, blobs: &[OldBlob]) -> Result<()> {
+    let columns = |is_profile: bool| {
+        Append::new(blobs.iter().filter(|(blob, ..)| blob.slot.is_some() == is_profile))
+            .column("did", |(blob, ..)| blob.did.as_str())
+            .column("blob_cid", |(blob, ..)| blob.cid.as_str())
+            .column("blob_key", |(blob, ..)| key_of(&blob.cid))
+            .column("sha256", |(blob, ..)| blob.sha256.as_deref())
+            .column("mimetype", |(blob, ..)| blob.mime_type.as_deref())
+            .column("captured_at", |(blob, ..)| blob.captured_at)
+            .column("state", |(blob, ..)| blob.state.as_str())
+            .column("error", |(blob, ..)| blob.error.as_deref())
+            .column("size", |(blob, ..)| blob.size)
+            .column("ahash", |(_, ahash, _)| ahash.as_deref())
+            .column("storage_path", |(.., path)| path.as_deref())
+    };
+    columns(true).column("blob_type", |(blob, ..)| blob.slot.as_deref()).to(db, "profile_blobs")?;
+    columns(false)
+        .column("post_uri", |(blob, ..)| blob.owner.as_str())
+        .column("kind", |(blob, ..)| blob.kind.as_str())
+        .column("alt", |(blob, ..)| blob.alt.as_deref())
+        .to(db, "blobs")
 }
 
 fn copy_blobs(db: &Connection) -> Result<()> {
@@ -97,41 +124,22 @@ fn copy_blobs(db: &Connection) -> Result<()> {
         let is_video = mime_type.as_ref().is_some_and(|mime_type| mime_type.starts_with("video/"));
         let kind = if is_video && slot.is_none() { BlobKind::Video } else { BlobKind::Image };
         let owner = row.get::<_, Option<String>>(0)?.unwrap_or_else(|| profile_uri(&did));
-        let mut blob = BlobRow::new(
-            &owner,
-            &did,
-            slot.as_deref(),
-            BlobRef { cid: row.get(3)?, kind, mime_type, size: None, alt: None },
-        );
-        // What it called a pHash is an average hash.
-        (blob.sha256, blob.facts.ahash, blob.facts.storage_path) = (row.get(4)?, row.get(5)?, row.get(6)?);
-        (blob.captured_at, blob.facts.state) = (row.get(8)?, BlobState::Skipped);
-        Ok(blob)
+        let blob = BlobRef { cid: row.get(3)?, kind, mime_type, size: None, alt: None };
+        let blob = Reference::new(&owner, &did, slot.as_deref(), blob);
+        let blob = Reference { sha256: row.get(4)?, captured_at: row.get(8)?, state: Default::default(), ..blob };
+        Ok((blob, row.get(5)?, row.get(6)?))
     };
     let shared = "blob_cid, sha256, phash, storage_path, mimetype";
-    let store = |page: Vec<BlobRow>| blobs::append(db, &page);
-    in_pages(
-        db,
-        "blobs",
-        &format!("post_uri, split_part(post_uri, '/', 3), NULL::TEXT, {shared}, NULL::TIMESTAMP"),
-        read,
-        store,
-    )?;
+    let store = |page: Vec<OldBlob>| append_blobs(db, &page);
+    let of_posts = format!("post_uri, split_part(post_uri, '/', 3), NULL::TEXT, {shared}, NULL::TIMESTAMP");
+    in_pages(db, "blobs", &of_posts, read, store)?;
     in_pages(db, "profile_blobs", &format!("NULL::TEXT, did, blob_type, {shared}, captured_at"), read, store)?;
 
     let unhashed = |row: &Row| {
         let (uri, did, embeds): (String, String, String) = (row.get(0)?, row.get(1)?, row.get(2)?);
         let found = BlobRef::find_all(&serde_json::from_str(&embeds).unwrap_or_default());
-        Ok(found.into_iter().map(|blob| BlobRow::new(&uri, &did, None, blob)).collect::<Vec<_>>())
+        Ok(found.into_iter().map(|blob| (Reference::new(&uri, &did, None, blob), None, None)).collect::<Vec<_>>())
     };
-    in_pages(db, "embeds", "uri, did, embeds", unhashed, |page| blobs::append(db, &page.concat()))?;
-    db.execute_batch(
-        "DELETE FROM blobs WHERE captured_at IS NOT NULL AND (post_uri, blob_cid) IN (SELECT (post_uri, blob_cid) FROM skywatch_tail_blobs)",
-    )?;
-    blob_queue::queue_lacking(db, BlobPolicy { hash_images: true, keep_bytes: false, keep_taken_down: false })?;
-    // An UPDATE does no harm here: the transaction creates tables, which holds off checkpoints just the same.
-    for table in ["blobs", "profile_blobs"] {
-        db.execute_batch(&format!("UPDATE {table} SET state = 'stored' WHERE storage_path IS NOT NULL"))?;
-    }
-    Ok(())
+    in_pages(db, "embeds", "uri, did, embeds", unhashed, |page| store(page.concat()))?;
+    Ok(db.execute_batch(include_str!("../../sql/legacy_blobs.sql"))?)
 }

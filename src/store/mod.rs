@@ -11,8 +11,6 @@ mod content_rows;
 pub mod cursors;
 mod database;
 pub mod deletions;
-pub mod evidence;
-pub mod firehose_deletions;
 pub mod labelers;
 pub mod labels;
 mod legacy;
@@ -20,25 +18,16 @@ pub mod ozone_events;
 pub mod queue;
 pub mod rejects;
 pub mod remembered;
-pub mod sample;
 pub mod schema;
 pub mod shortage;
 pub mod signature_checks;
 pub mod similar;
 pub mod sql;
 pub mod subjects;
-pub mod takedowns;
-pub mod unasked;
 mod writer;
 
 pub use access::Store;
 pub use append::Append;
+pub use content_rows::{Content, Origin};
 pub use database::{Database, Detached};
 pub use writer::{Turn, Writer, snapshot};
-
-use crate::atproto::fingerprint;
-
-/// What the `*_key` columns hold.
-pub fn key_of(text: &str) -> i64 {
-    fingerprint(&[text.as_bytes()])
-}

@@ -1,7 +1,7 @@
-//! What the two work queues, `hydration` and `blob_queue`, have in common.
+//! What the two work queues, `subject_queue` and `blob_queue`, have in common.
 //!
-//! Rows wait in lanes, one for each priority and host, in the order of their ids. A row that changes is
-//! written anew with a higher id, so a reader need only remember the last id that it took from each lane.
+//! Rows wait in a queue for each priority and host, in the order of their ids. A row that changes is written anew with
+//! a higher id, so a reader need only remember the last id that it took from each.
 
 use super::append::Append;
 use super::sql::{column, near, rows, value};
@@ -11,9 +11,9 @@ use duckdb::{Connection, Row, params};
 use std::collections::HashSet;
 use std::time::Duration;
 
-/// The first lane of posts.
+/// Where posts wait first.
 pub const APPVIEW: &str = "appview";
-/// The first lane of everything else: its host is not known until its DID is resolved.
+/// Where everything else waits first: its host is not known until its DID is resolved.
 pub const DIRECTORY: &str = "directory";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,7 +35,7 @@ impl Priority {
         self <= Self::Live
     }
 
-    pub(super) fn from_stored(number: i64) -> Self {
+    fn from_stored(number: i64) -> Self {
         [Self::Requested, Self::Live, Self::Recent]
             .into_iter()
             .find(|priority| *priority as i64 == number)
@@ -54,22 +54,23 @@ impl Queue {
 
     fn table(self) -> &'static str {
         match self {
-            Self::Subjects => "hydration",
+            Self::Subjects => "subject_queue",
             Self::Blobs => "blob_queue",
         }
     }
 }
 
+/// The rows of one priority that wait for one host.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Lane {
+pub struct HostQueue {
     pub queue: Queue,
     pub priority: Priority,
     pub host: String,
 }
 
-/// Where a row stands: in a lane if it has a host, waiting if it has a retry time, and otherwise done.
+/// Where a row stands: in a host's queue if it has a host, waiting if it has a retry time, and otherwise done.
 #[derive(Debug, Clone)]
-pub struct Place {
+pub struct Position {
     /// 0 until it is stored.
     pub id: i64,
     pub priority: Priority,
@@ -78,11 +79,15 @@ pub struct Place {
     pub retry_at: Option<Time>,
 }
 
-impl Place {
+impl Position {
     pub(super) const COLUMNS: &str = "id, priority, host, attempts, retry_at";
 
     pub fn new(priority: Priority, host: Option<&'static str>) -> Self {
         Self { id: 0, priority, host: host.map(Into::into), attempts: 0, retry_at: None }
+    }
+
+    pub fn is_queued(&self) -> bool {
+        self.host.is_some() || self.retry_at.is_some()
     }
 
     pub(super) fn read(row: &Row) -> duckdb::Result<Self> {
@@ -90,34 +95,37 @@ impl Place {
         Ok(Self { id: row.get(0)?, priority, host, attempts: row.get(3)?, retry_at: row.get(4)? })
     }
 
-    pub(super) fn columns<'a, R>(append: Append<'a, R>, place: impl Fn(&'a R) -> &'a Self) -> Append<'a, R> {
+    pub(super) fn columns<'a, R>(append: Append<'a, R>, position: impl Fn(&'a R) -> &'a Self) -> Append<'a, R> {
         append
-            .column("priority", |row| place(row).priority as i64)
-            .column("host", |row| place(row).host.as_deref())
-            .column("attempts", |row| place(row).attempts)
-            .column("retry_at", |row| place(row).retry_at)
+            .column("priority", |row| position(row).priority as i64)
+            .column("host", |row| position(row).host.as_deref())
+            .column("attempts", |row| position(row).attempts)
+            .column("retry_at", |row| position(row).retry_at)
     }
 }
 
 /// What a write has added to the queues.
 #[derive(Debug, Default)]
 pub struct Queued {
-    pub lanes: HashSet<Lane>,
+    pub host_queues: HashSet<HostQueue>,
     pub next_retry: Option<Time>,
-    /// A taken-down blob was skipped. No task follows for it, but its bytes may be kept for another record.
+    /// Stored bytes may have to be removed now.
     pub needs_purge: bool,
 }
 
 impl Queued {
-    pub(super) fn note<'a>(&mut self, queue: Queue, places: impl IntoIterator<Item = &'a Place>) {
+    pub(super) fn note<'a>(&mut self, queue: Queue, positions: impl IntoIterator<Item = &'a Position>) {
         let mut seen = Vec::new();
-        for place in places {
-            self.retry_at(place.retry_at);
-            if let Some(lane) =
-                place.host.as_deref().map(|host| (place.priority, host)).filter(|lane| !seen.contains(lane))
+        for position in positions {
+            self.retry_at(position.retry_at);
+            if let Some(host_queue) = position
+                .host
+                .as_deref()
+                .map(|host| (position.priority, host))
+                .filter(|host_queue| !seen.contains(host_queue))
             {
-                seen.push(lane);
-                self.lanes.insert(Lane { queue, priority: lane.0, host: lane.1.to_owned() });
+                seen.push(host_queue);
+                self.host_queues.insert(HostQueue { queue, priority: host_queue.0, host: host_queue.1.to_owned() });
             }
         }
     }
@@ -132,11 +140,11 @@ pub fn survey(db: &Connection) -> Result<Queued> {
     let mut queued = Queued::default();
     for queue in Queue::ALL {
         let table = queue.table();
-        queued.lanes.extend(rows(
+        queued.host_queues.extend(rows(
             db,
             &format!("SELECT DISTINCT priority, host FROM {table} WHERE host IS NOT NULL"),
             [],
-            |row| Ok(Lane { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
+            |row| Ok(HostQueue { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
         )?);
         queued.retry_at(value(db, &format!("SELECT min(retry_at) FROM {table}"), [])?);
     }
@@ -152,7 +160,7 @@ pub fn has_work_up_to(db: &Connection, last: i64) -> Result<bool> {
     let condition = format!("host IS NOT NULL AND (id <= {last} OR priority > {})", Priority::Live as i64);
     value(
         db,
-        &format!("SELECT EXISTS (FROM hydration WHERE {condition}) OR EXISTS (FROM blob_queue WHERE {condition})"),
+        &format!("SELECT EXISTS (FROM subject_queue WHERE {condition}) OR EXISTS (FROM blob_queue WHERE {condition})"),
         [],
     )
 }
@@ -160,38 +168,41 @@ pub fn has_work_up_to(db: &Connection, last: i64) -> Result<bool> {
 pub fn length(db: &Connection) -> Result<i64> {
     value(
         db,
-        "SELECT (SELECT count(*) FROM hydration WHERE state IN ('pending', 'failed') OR host IS NOT NULL)
+        "SELECT (SELECT count(*) FROM subject_queue WHERE state IN ('pending', 'failed') OR host IS NOT NULL)
             + (SELECT count(*) FROM blob_queue)",
         [],
     )
 }
 
-/// The next rows of a lane after the id `after`.
+/// The next rows of a host's queue after the id `after`.
 pub(super) fn next_in<T>(
     db: &Connection,
-    lane: &Lane,
+    host_queue: &HostQueue,
     after: i64,
     most: usize,
     columns: &str,
     read: impl FnMut(&Row) -> duckdb::Result<T>,
 ) -> Result<Vec<T>> {
-    let (table, place) = (lane.queue.table(), Place::COLUMNS);
-    let condition = format!("id > {after} AND priority = {} AND host = ?", lane.priority as i64);
+    let (table, position) = (host_queue.queue.table(), Position::COLUMNS);
+    let condition = format!("id > {after} AND priority = {} AND host = ?", host_queue.priority as i64);
     // Sorting only the ids spares reading the text of the whole queue.
-    let ids: Vec<i64> =
-        column(db, &format!("SELECT id FROM {table} WHERE {condition} ORDER BY id ASC LIMIT {most}"), [&lane.host])?;
+    let ids: Vec<i64> = column(
+        db,
+        &format!("SELECT id FROM {table} WHERE {condition} ORDER BY id ASC LIMIT {most}"),
+        [&host_queue.host],
+    )?;
     let Some(last) = ids.last() else { return Ok(Vec::new()) };
     rows(
         db,
-        &format!("SELECT {place}, {columns} FROM {table} WHERE {condition} AND id <= {last} ORDER BY id ASC"),
-        [&lane.host],
+        &format!("SELECT {position}, {columns} FROM {table} WHERE {condition} AND id <= {last} ORDER BY id ASC"),
+        [&host_queue.host],
         read,
     )
 }
 
 /// Deletes rows, and returns the ids of those that were still there. Whoever deletes a row owns its
 /// outcome, so work that was queued again or done twice is stored once.
-pub(super) fn take(db: &Connection, queue: Queue, ids: impl IntoIterator<Item = i64>) -> Result<HashSet<i64>> {
+pub fn take(db: &Connection, queue: Queue, ids: impl IntoIterator<Item = i64>) -> Result<HashSet<i64>> {
     let mut taken = HashSet::new();
     for condition in near("id", ids) {
         taken.extend(column::<i64>(db, &format!("SELECT id FROM {} WHERE {condition}", queue.table()), [])?);
@@ -200,7 +211,7 @@ pub(super) fn take(db: &Connection, queue: Queue, ids: impl IntoIterator<Item = 
     Ok(taken)
 }
 
-/// Puts the rows whose retry is due by `time` back in their first lane.
+/// Puts the rows whose retry is due by `time` back in their first queue.
 pub fn release_retries(db: &Connection, time: Time) -> Result<Queued> {
     let mut queued = Queued::default();
     for queue in Queue::ALL {
@@ -215,7 +226,7 @@ pub fn release_retries(db: &Connection, time: Time) -> Result<Queued> {
             db,
             &format!("SELECT DISTINCT priority, {host} FROM {table} WHERE retry_at <= ?"),
             params![time],
-            |row| Ok(Lane { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
+            |row| Ok(HostQueue { queue, priority: Priority::from_stored(row.get(0)?), host: row.get(1)? }),
         )?;
         if !due.is_empty() {
             let copy = format!(
@@ -224,7 +235,7 @@ pub fn release_retries(db: &Connection, time: Time) -> Result<Queued> {
             db.execute(&copy, params![time])?;
             db.execute(&format!("DELETE FROM {table} WHERE retry_at <= ?"), params![time])?;
         }
-        queued.lanes.extend(due);
+        queued.host_queues.extend(due);
         queued.retry_at(value(db, &format!("SELECT min(retry_at) FROM {table}"), [])?);
     }
     Ok(queued)

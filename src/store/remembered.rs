@@ -1,16 +1,11 @@
 //! Recent posts and profiles from the firehose, kept for a while in case they are labeled.
 
 use super::append::Append;
-use super::content::{Content, Origin};
 use super::deletions::Erasures;
-use super::key_of;
-use super::queue::Priority;
-use super::sql::{among, column, has_rows, near, rows, timestamp, value};
-use super::subjects::{SubjectRow, Target};
+use super::sql::{among, column, has_rows, key_of, near, rows, timestamp, value};
 use crate::atproto::datetime::Time;
 use crate::atproto::record::Record;
-use crate::atproto::subject::{PROFILE, Subject, author_of};
-use crate::atproto::syntax::Actor;
+use crate::atproto::subject::{PROFILE, author_of};
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::HashMap;
@@ -64,11 +59,11 @@ pub fn trim(db: &Connection, most_bytes: u64) -> Result<bool> {
     Ok(excess > 0)
 }
 
-/// For each subject, the version that its label names, or the latest if it names none.
-pub fn find(db: &Connection, subjects: &[SubjectRow]) -> Result<Vec<Option<Record>>> {
+/// For each subject, the version with that key, or the latest if it comes with none.
+pub fn find(db: &Connection, subjects: &[(&str, Option<i64>)]) -> Result<Vec<Option<Record>>> {
     let mut versions: HashMap<i64, Vec<(String, String)>> = HashMap::new();
     if has_rows(db, "remembered")? {
-        let keys = among("subject_key", subjects.iter().map(|row| key(&row.subject)));
+        let keys = among("subject_key", subjects.iter().map(|(subject, _)| key(subject)));
         let sql = format!("SELECT rowid FROM remembered WHERE {keys} AND expires_at > {}", timestamp(Time::now()));
         for condition in near("rowid", column(db, &sql, [])?) {
             let sql =
@@ -78,37 +73,10 @@ pub fn find(db: &Connection, subjects: &[SubjectRow]) -> Result<Vec<Option<Recor
             }
         }
     }
-    let pick = |row: &SubjectRow| {
-        let all = versions.get(&(!versions.is_empty()).then(|| key(&row.subject))?)?;
-        let (cid, json) =
-            all.iter().rfind(|(cid, _)| row.labeled_cid_key.is_none_or(|labeled| labeled == key_of(cid)))?;
+    let pick = |&(subject, version): &(&str, Option<i64>)| {
+        let all = versions.get(&(!versions.is_empty()).then(|| key(subject))?)?;
+        let (cid, json) = all.iter().rfind(|(cid, _)| version.is_none_or(|version| version == key_of(cid)))?;
         Record::from_json(cid.clone(), json).ok()
     };
     Ok(subjects.iter().map(pick).collect())
-}
-
-/// For those of the accounts whose profile is remembered: whether it asks not to be shown to logged-out readers.
-pub fn opt_outs(db: &Connection, dids: Vec<&str>) -> Result<HashMap<String, bool>> {
-    if dids.is_empty() {
-        return Ok(HashMap::new());
-    }
-    let account = |did: &&str| SubjectRow::new(did, Target::new(did, None), Priority::Backlog);
-    let profiles = find(db, &dids.iter().map(account).collect::<Vec<_>>())?;
-    Ok(dids
-        .iter()
-        .zip(profiles)
-        .filter_map(|(did, profile)| Some((did.to_string(), profile?.hides_from_logged_out())))
-        .collect())
-}
-
-/// An account's handle is not known from the firehose.
-pub fn content(subject: &str, record: &Record) -> Option<Content> {
-    let content = match Subject::parse(subject).ok()? {
-        Subject::Account(Actor::Did(did)) => Content::of_account(&did, None, None, Some(record)),
-        Subject::Record { actor: Actor::Did(did), collection, .. } => {
-            Content::of_record(subject, &did, collection, record)
-        }
-        _ => return None,
-    };
-    Some(content.from(Origin::Remembered))
 }

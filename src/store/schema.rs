@@ -1,33 +1,39 @@
 //! Creates the tables, or brings them up to this version.
 
 use super::legacy;
-use super::sql::{column, value};
+use super::sql::{has_table, value};
 use anyhow::{Context, Result, bail};
 use duckdb::Connection;
 
-/// Entry `n` takes version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: [&str; 1] = [concat!(
-    include_str!("../../sql/001_tables.sql"),
-    include_str!("../../sql/001_views.sql"),
-    include_str!("../../sql/001_ozone.sql"),
-    include_str!("../../sql/001_rules.sql")
-)];
+/// Entry `n` takes version `n` to `n + 1`, in SQL or in Rust. A released entry never changes.
+const MIGRATIONS: [fn(&Connection) -> Result<()>; 2] = [to_version_1, to_version_2];
 pub const VERSION: usize = MIGRATIONS.len();
 
+fn to_version_1(db: &Connection) -> Result<()> {
+    let sql = concat!(
+        include_str!("../../sql/001_tables.sql"),
+        include_str!("../../sql/001_views.sql"),
+        include_str!("../../sql/001_ozone.sql"),
+        include_str!("../../sql/001_rules.sql")
+    );
+    let create_tables = || Ok(db.execute_batch(sql)?);
+    if legacy::is_present(db)? { legacy::upgrade(db, create_tables) } else { create_tables() }
+}
+
+fn to_version_2(db: &Connection) -> Result<()> {
+    Ok(db.execute_batch(concat!(
+        include_str!("../../sql/002_tables.sql"),
+        include_str!("../../sql/002_views.sql"),
+        include_str!("../../sql/002_rules.sql")
+    ))?)
+}
+
+/// What `prepare` has done.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Change {
     Unchanged,
     Created,
     Upgraded,
-}
-
-pub fn has_table(db: &Connection, name: &str) -> Result<bool> {
-    Ok(!columns_of(db, name)?.is_empty())
-}
-
-pub(super) fn columns_of(db: &Connection, table: &str) -> Result<Vec<String>> {
-    let sql = "SELECT column_name FROM duckdb_columns() WHERE database_name = current_database() AND schema_name = 'main' AND table_name = ?";
-    column(db, sql, [table])
 }
 
 /// 0 if there are no tables of ours.
@@ -45,37 +51,37 @@ pub fn version(db: &Connection) -> Result<usize> {
     Ok(found)
 }
 
-/// For calls that only read.
+/// Readies a connection for a call that only reads, and so takes an earlier version as it is.
 pub fn require(db: &Connection) -> Result<()> {
     match version(db)? {
-        VERSION => Ok(()),
-        0 if !legacy::is_present(db)? => bail!(
+        0 if legacy::is_present(db)? => {
+            bail!("this database's tables are of an earlier version; call skywatch_init() to upgrade them")
+        }
+        0 => bail!(
             "this database has no skywatch tables; capture something or call skywatch_init() first, or name another with database := '…'"
         ),
-        _ => bail!("this database's tables are of an earlier version; call skywatch_init() to upgrade them"),
+        1 => Ok(db.execute_batch(include_str!("../../sql/schema_1_views.sql"))?),
+        _ => Ok(()),
     }
 }
 
-/// Must run in a transaction, so that a failure changes nothing.
+/// Must run in a transaction, so that a failure or a kill changes nothing.
 pub fn prepare(db: &Connection) -> Result<Change> {
     let found = version(db)?;
     if found == VERSION {
         return Ok(Change::Unchanged);
     }
-    if found == 0 && legacy::is_present(db)? {
-        legacy::upgrade(db, || migrate(db, 0))
-            .context("skywatch-tail's tables could not be upgraded, and are unchanged")?;
-        return Ok(Change::Upgraded);
-    }
-    migrate(db, found).context(
-        "skywatch's tables could not be created; if the names are taken, ATTACH another file and pass database := '…'",
-    )?;
-    Ok(if found == 0 { Change::Created } else { Change::Upgraded })
-}
-
-fn migrate(db: &Connection, from: usize) -> Result<()> {
-    for migration in &MIGRATIONS[from..] {
-        db.execute_batch(migration)?;
-    }
-    Ok(db.execute_batch(&format!("DELETE FROM skywatch_schema; INSERT INTO skywatch_schema VALUES ({VERSION})"))?)
+    let (change, failure) = match found {
+        0 if legacy::is_present(db)? => {
+            (Change::Upgraded, "skywatch-tail's tables could not be upgraded, and are unchanged")
+        }
+        0 => (
+            Change::Created,
+            "skywatch's tables could not be created; if the names are taken, ATTACH another file and pass database := '…'",
+        ),
+        _ => (Change::Upgraded, "skywatch's tables could not be upgraded, and are unchanged"),
+    };
+    MIGRATIONS[found..].iter().try_for_each(|migrate| migrate(db)).context(failure)?;
+    db.execute_batch(&format!("DELETE FROM skywatch_schema; INSERT INTO skywatch_schema VALUES ({VERSION})"))?;
+    Ok(change)
 }

@@ -3,7 +3,6 @@
 use crate::atproto::datetime::Time;
 use crate::failure::in_words;
 use crate::locks::lock;
-use crate::log::Log;
 use anyhow::Result;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
@@ -49,7 +48,8 @@ impl Shortage {
         })
     }
 
-    fn named_in(text: &str) -> Option<Self> {
+    /// The shortage that an error's text tells of.
+    pub fn named_in(text: &str) -> Option<Self> {
         // Errors of other kinds can quote a stranger's post. An appender's errors name no kind.
         let kind = text.split_once(": ").and_then(|(start, _)| start.strip_suffix(" Error"));
         let is_of_kind = kind.is_none_or(|kind| matches!(kind, "Out of Memory" | "IO" | "TransactionContext"));
@@ -77,7 +77,6 @@ pub struct Wait {
 /// One job's retries.
 pub struct Retries {
     timeout: Duration,
-    log: Log,
     stop: CancellationToken,
     has_started: AtomicBool,
     /// What each piece of work that is waiting has to say.
@@ -87,10 +86,9 @@ pub struct Retries {
 }
 
 impl Retries {
-    pub fn new(timeout: Duration, log: Log, stop: CancellationToken) -> Self {
+    pub fn new(timeout: Duration, stop: CancellationToken) -> Self {
         Self {
             timeout,
-            log,
             stop,
             has_started: AtomicBool::new(false),
             waiting: Mutex::default(),
@@ -148,7 +146,7 @@ impl Retries {
         let mut logged_at = lock(&self.logged_at);
         if logged_at.is_none_or(|at| at.elapsed() > LOG_EVERY) {
             *logged_at = Some(Instant::now());
-            self.log.warn(format_args!("{message}: {cause}"));
+            tracing::warn!("{message}: {cause}");
         }
         *lock(&self.last_error) = Some(cause);
         let mut waiting = lock(&self.waiting);

@@ -11,7 +11,7 @@ use duckdb::{Connection, params};
 
 const PAGE_ROWS: usize = 10_000;
 
-pub(super) fn append(db: &Connection, items: &[&Incoming]) -> Result<()> {
+pub fn append(db: &Connection, items: &[&Incoming]) -> Result<()> {
     Append::new(items.iter().copied())
         .column("src", |item| item.label.src.as_str())
         .column("seq", |item| item.seq)
@@ -35,8 +35,9 @@ pub fn page(db: &Connection, src: &str, last: i64) -> Result<Option<(Vec<Incomin
     );
     let found = rows(db, &sql, params![src, last], |row| {
         let (seq, sig, is_wanted) = (row.get(1)?, Some(row.get(3)?), row.get(4)?);
-        let item = Label::decode(&row.get::<_, Vec<u8>>(2)?).ok().map(|label| {
-            let mut item = Incoming::new(Label { sig, ..label }, seq, is_wanted);
+        let item = Label::decode(&row.get::<_, Vec<u8>>(2)?).ok().map(|mut label| {
+            label.sig = sig;
+            let mut item = Incoming::new(label, seq, is_wanted);
             item.priority = Priority::by_age(item.label.cts, Time::now());
             item
         });

@@ -1,7 +1,6 @@
 //! Finds stored images near a hash, with the labels of what shows them.
 
-use super::blobs::ALL_BLOBS;
-use super::sql::{account_or_record, rows};
+use super::sql::{account_or_record, in_force, rows};
 use crate::media::MIN_PDQ_QUALITY;
 use anyhow::Result;
 use duckdb::Connection;
@@ -46,7 +45,7 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
         "WITH matches AS MATERIALIZED (
              SELECT skywatch_hamming({column}, $1) AS distance, owner, coalesce(did, split_part(owner, '/', 3)) AS author,
                     blob_cid, phash, pdq, pdq_quality, storage_path
-             FROM {ALL_BLOBS} WHERE {usable} AND distance <= {max_distance}
+             FROM all_blobs WHERE {usable} AND distance <= {max_distance}
          ), labeled AS MATERIALIZED (
              SELECT {subject} AS uri, to_json(list(DISTINCT val ORDER BY val ASC))::VARCHAR AS vals
              FROM ({}) GROUP BY 1
@@ -56,10 +55,10 @@ pub fn find(db: &Connection, hash: &str, kind: HashKind, max_distance: i64) -> R
          ORDER BY distance ASC, owner ASC, blob_cid ASC",
         // active_labels, narrowed before it groups: a join would not be pushed into the view.
         format_args!(
-            "SELECT uri, val FROM labels
-             WHERE sig_status <> 'invalid' AND uri IN (SELECT unnest([owner, author, 'at://' || author]) FROM matches)
+            "SELECT uri, val FROM accepted_labels
+             WHERE uri IN (SELECT unnest([owner, author, 'at://' || author]) FROM matches)
              QUALIFY {}",
-            super::labels::in_force("seq DESC, id DESC")
+            in_force("seq DESC, id DESC")
         )
     );
     rows(db, &sql, [hash], |row| {

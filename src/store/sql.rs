@@ -1,6 +1,8 @@
 //! Small pieces of SQL. Text enters a statement as a parameter, or through `literal` or `texts`.
 
 use crate::atproto::datetime::Time;
+use crate::atproto::fingerprint;
+use crate::host::table_function::Cell;
 use anyhow::Result;
 use duckdb::types::{FromSql, FromSqlError, FromSqlResult, TimeUnit, ToSqlOutput, Value, ValueRef};
 use duckdb::{Connection, Params, Row, ToSql};
@@ -18,6 +20,12 @@ impl FromSql for Time {
         } else {
             Err(FromSqlError::InvalidType)
         }
+    }
+}
+
+impl From<Time> for Cell {
+    fn from(time: Time) -> Self {
+        Self::Timestamp(time.0)
     }
 }
 
@@ -44,11 +52,6 @@ pub fn value<T: FromSql>(db: &Connection, sql: &str, parameters: impl Params) ->
     Ok(db.query_row(sql, parameters, |row| row.get(0))?)
 }
 
-/// `?, ?, …` for an `IN` list, which must not be empty.
-pub fn placeholders(count: usize) -> String {
-    if count == 0 { "NULL".into() } else { vec!["?"; count].join(", ") }
-}
-
 pub fn literal(text: &str) -> String {
     let quoted = format!("'{}'", text.replace('\'', "''"));
     // A statement ends at a NUL.
@@ -59,6 +62,40 @@ pub fn literal(text: &str) -> String {
 pub fn texts(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     let list: serde_json::Value = items.into_iter().map(|item| item.as_ref().to_owned()).collect();
     format!("(SELECT unnest(from_json({}, '[\"VARCHAR\"]')))", literal(&list.to_string()))
+}
+
+/// The condition that `column` is one of the texts. A few go in as constants, which the scan itself can test.
+pub fn one_of(column: &str, items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    let items: Vec<_> = items.into_iter().collect();
+    match items.len() {
+        0 => "false".into(),
+        1..=LONGEST_CONSTANT_LIST => {
+            format!("{column} IN ({})", Vec::from_iter(items.iter().map(|item| literal(item.as_ref()))).join(", "))
+        }
+        _ => format!("{column} IN {}", texts(items)),
+    }
+}
+
+/// What the `*_key` columns hold.
+pub fn key_of(text: &str) -> i64 {
+    fingerprint(&[text.as_bytes()])
+}
+
+pub fn has_table(db: &Connection, name: &str) -> Result<bool> {
+    Ok(!columns_of(db, name)?.is_empty())
+}
+
+pub(super) fn columns_of(db: &Connection, table: &str) -> Result<Vec<String>> {
+    let sql = "SELECT column_name FROM duckdb_columns() WHERE database_name = current_database() AND schema_name = 'main' AND table_name = ?";
+    column(db, sql, [table])
+}
+
+/// The `QUALIFY` condition that a label is the latest of its kind and still holds. `ties` orders equal times.
+pub fn in_force(ties: &str) -> String {
+    let now = timestamp(Time::now());
+    format!(
+        "row_number() OVER (PARTITION BY src, uri, val ORDER BY cts DESC, {ties}) = 1 AND NOT neg AND (exp IS NULL OR exp > {now})"
+    )
 }
 
 pub fn has_rows(db: &Connection, source: &str) -> Result<bool> {

@@ -2,21 +2,20 @@
 
 use super::Database;
 use crate::failure::contain;
-use crate::host::exit;
 use crate::host::lifetime::Lifetime;
 use crate::host::pool::{Pool, roll_back};
 use crate::host::reopening::committing;
+use crate::host::{exit, memory};
 use crate::locks::lock;
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender, select_biased, unbounded};
 use duckdb::Connection;
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::sync::{Semaphore, oneshot};
 
 /// How long a write waits for a user's transaction that has touched the same rows.
-const CONFLICT_PATIENCE: Duration = Duration::from_secs(5);
+const CONFLICT_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_OVERTAKING: Duration = Duration::from_millis(500);
 const READS_AT_ONCE: usize = 4;
 
@@ -32,8 +31,6 @@ pub enum Turn {
 /// The thread ends when this is dropped. Its queues need no bound, since every writer awaits its result.
 pub struct Writer {
     pub database: Database,
-    /// Counts the times that blobs were removed from storage, which outdates what a job remembers of it.
-    pub removals: AtomicU64,
     pub pool: Arc<Pool>,
     lifetime: Arc<Lifetime>,
     queues: [Sender<Task>; 2],
@@ -52,7 +49,6 @@ impl Writer {
         let (pool, lifetime) = (Arc::clone(pool), Arc::clone(lifetime));
         Ok(Self {
             database,
-            removals: AtomicU64::new(0),
             pool,
             lifetime,
             queues: [next, in_order],
@@ -98,7 +94,7 @@ impl Writer {
             let started = Instant::now();
             loop {
                 match transaction(db, &database, &mut work) {
-                    Err(error) if is_conflict(&error) && started.elapsed() < CONFLICT_PATIENCE => {
+                    Err(error) if is_conflict(&error) && started.elapsed() < CONFLICT_TIMEOUT => {
                         std::thread::sleep(Duration::from_millis(100));
                     }
                     Err(error) if is_conflict(&error) => {
@@ -123,6 +119,11 @@ impl Writer {
             database.confirm(&db, snapshot(&db, work))
         };
         tokio::task::spawn_blocking(read).await?.with_context(|| format!("cannot read {}", self.database.name))
+    }
+
+    /// Between two commits, since one of them could run out of memory meanwhile. What fails now is done next time.
+    pub async fn trim_cache(&self, most: u64) {
+        let _ = self.submit(Turn::InOrder, move |db| Ok(memory::trim_cache(db, most)?)).await;
     }
 
     /// Makes the database file complete by itself: now, or as soon as open transactions and a shortage allow.

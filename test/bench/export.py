@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from bench.harness import PATIENCE, Bench, Row, expect, peak_mb, timed, under
+from support.inserts import insert_sql
 from support.simnet import Network
 
 # Five posts an author. One in 100 has a copied text; three in ten have a picture, and one in 100 a near copy of one.
@@ -22,7 +23,6 @@ POSTS = r"""
     FROM (SELECT *, if(n % 100 = 7, n // 1000, -n)::VARCHAR AS seed FROM subjects)"""
 RECORDS = "INSERT INTO records BY NAME SELECT uri, cid, 'app.bsky.feed.post' AS collection FROM subjects"
 BLOBS = """
-    INSERT INTO blobs BY NAME
     SELECT uri AS post_uri, did, blob_cid, sha256('bytes' || n) AS sha256, md5(uri)[:16] AS phash,
         if(n % 100 = 1, sha256('pdq' || n // 1000)[:60] || md5(uri)[:4], sha256(uri)) AS pdq, 100 AS pdq_quality,
         'Synthetic picture' AS alt, 'image' AS kind, 'image/jpeg' AS mimetype, 'hashed' AS state
@@ -39,7 +39,8 @@ def measure(bench: Bench) -> Iterator[Row]:
     count, database = bench.scaled(1_000_000, least=100), bench.folder / "posts.duckdb"
     with Network() as net:
         with bench.shell(net, database) as db:
-            for statement in (SUBJECTS.format(count=count, authors=count // 5), POSTS, RECORDS, BLOBS, LABELS):
+            subjects = SUBJECTS.format(count=count, authors=count // 5)
+            for statement in (subjects, POSTS, RECORDS, insert_sql("blobs", BLOBS), LABELS):
                 db.sql(statement, PATIENCE)
         with bench.shell(net, database) as db:
             seconds, _ = timed(db.sql, "CALL skywatch_export('dataset')", PATIENCE)

@@ -10,6 +10,7 @@ from typing import Any
 
 import psutil
 
+from support import startup
 from support.duck import Shell
 from support.simnet import Labeler, Network
 
@@ -17,6 +18,8 @@ MB = 1_000_000
 LATENCY_MS = 50
 # A bound on any one statement, so that a hang ends the run.
 PATIENCE = 1800
+# A topic that needs latency sets its own.
+Network.latency_ms = 0
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,10 @@ class Bench:
 
     @contextmanager
     def shell(self, net: Network, database: Path, **settings: str) -> Iterator[Shell]:
-        """A new CLI process with the tables ready. Leaving closes the database, so that its file is complete."""
-        with Shell(self.version, self.folder, net.settings() | settings, str(database)) as db:
-            db.sql("CALL skywatch_init()")
+        """A new CLI process, set up as `make run` does. Leaving closes the database, so its file is complete."""
+        with Shell(self.version, self.folder, net.settings() | settings, ":memory:") as db:
+            for statement in startup.statements(database):
+                db.sql(statement, PATIENCE)
             yield db
             db.sql("CALL skywatch_stop()", PATIENCE)
             db.sql("CHECKPOINT", PATIENCE)
@@ -93,6 +97,13 @@ def distant_hosts(net: Network, labeler: Labeler, count: int = 8) -> list[str]:
 def cpu_seconds(db: Shell) -> float:
     times = psutil.Process(db.process.pid).cpu_times()
     return float(times.user + times.system)
+
+
+def cpu_timed(db: Shell, sql: str) -> tuple[float, list[dict[str, Any]]]:
+    """The CPU seconds that a statement takes, which are never less than one tick of that clock, and its rows."""
+    before = cpu_seconds(db)
+    rows = db.sql(sql, PATIENCE)
+    return max(cpu_seconds(db) - before, 0.01), rows
 
 
 def resident_mb(db: Shell) -> float:

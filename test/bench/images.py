@@ -64,7 +64,6 @@ def through_capture(bench: Bench, files: list[Path]) -> tuple[float, list[Hashes
         labeler, author = net.labeler(), net.account()
         for path in files:
             labeler.label(net.post(author, embed=images(net.blob(author, path, "image/jpeg"))))
-        db.sql("CALL skywatch_init()")
         before = cpu_seconds(db)
         db.start(labeler, IDLE, seconds=PATIENCE)
         return cpu_seconds(db) - before, db.rows("SELECT sha256, phash, pdq FROM blobs")

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from bench.captured import labeler_after
 from bench.harness import Bench, Row, at_least, expect, peak_mb, replay_rate, under
 from support.simnet import Labeler, Network
 
@@ -19,11 +20,8 @@ def size(bench: Bench) -> int:
 
 
 def labeler_from(net: Network, first: int, count: int) -> Labeler:
-    """A network's first labeler always has the same DID, so networks in turn can serve parts of one history."""
-    labeler = net.labeler()
-    if first:
-        # An unsent frame, after which seq goes on from the part before.
-        labeler.frame(b"", seq=first, skip_live=True, skip_replay=True)
+    """Networks in turn can serve parts of one history."""
+    labeler = labeler_after(net, first)
     labeler.bulk(count, first=first, signature="junk")
     return labeler
 
@@ -48,9 +46,8 @@ def measure(bench: Bench) -> Iterator[Row]:
     with Network() as net:
         labeler = labeler_from(net, held, count)
 
-        def replay(database: Path, total: int, setup: str = "RESET memory_limit") -> tuple[float, float]:
+        def replay(database: Path, total: int) -> tuple[float, float]:
             with bench.shell(net, database) as db:
-                db.sql(setup)
                 rate, peak = replay_rate(db, labeler, count, "verify := false", "cursor := 'start'"), peak_mb(db)
                 expect("labels and subjects", (db.count("labels"), db.count("hydration")), (total, total))
             return rate, peak
@@ -59,10 +56,5 @@ def measure(bench: Bench) -> Iterator[Row]:
         for work in (f"Replay of {count:,} labels into a table of {held:,}", "A second replay of those labels"):
             rate, peak = replay(large, held + count)
             rates = f"{rate:,.0f} labels/s", f"{empty_rate:,.0f} labels/s on an empty table"
-            yield at_least(work, 100 * rate / empty_rate, 80, "%", *rates)
+            yield at_least(work, 100 * rate / empty_rate, 90, "%", *rates)
             yield under(f"{work}: peak memory", peak, 500, " MB", baseline=f"{empty_peak:,.0f} MB on an empty table")
-
-        # DuckDB caches every block that it writes, up to this limit.
-        rate, peak = replay(copy_of_table(bench), held + count, "SET memory_limit = '200MB'")
-        work = "The first of those replays with `SET memory_limit = '200MB'`: peak memory"
-        yield under(work, peak, 500, " MB", f"{rate:,.0f} labels/s")

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from statistics import median
 
 from bench.harness import LATENCY_MS, Bench, Row, distant_hosts, expect, replay_rate, under
@@ -36,18 +35,10 @@ def delays(db: Shell, labeler: Labeler, posts: list[Json]) -> list[float]:
 
 
 def measure(bench: Bench) -> Iterator[Row]:
-    yield measure_in(bench, "as DuckDB opens a file", "TYPE duckdb")
-    # A checkpoint merges up to three row groups of each table while commits wait.
-    yield measure_in(bench, "attached with small row groups", "ROW_GROUP_SIZE 16384")
-
-
-def measure_in(bench: Bench, how: str, option: str) -> Row:
     queued, samples = bench.scaled(1_000_000), bench.scaled(300, least=10)
     # Long enough to outlast the last label by ten seconds.
     replayed = round(REPLAYED_PER_SECOND * (samples * SECONDS_BETWEEN_LABELS + 10))
-    with Network() as net, bench.shell(net, Path(":memory:")) as db:
-        for statement in (f"ATTACH '{how}.duckdb' AS live ({option})", "USE live", "CALL skywatch_init()"):
-            db.sql(statement)
+    with Network() as net, bench.shell(net, bench.folder / "live.duckdb") as db:
         labeler = net.labeler()
         hosts = distant_hosts(net, labeler)
         labeler.bulk(queued, signature="junk", hosts=hosts, hidden_one_in=20)
@@ -75,4 +66,4 @@ def measure_in(bench: Bench, how: str, option: str) -> Row:
         expect("the replay was still going on", 0 < so_far < replayed, True)
     work = f"Live label to stored post, p99 of {samples}, at {LATENCY_MS} ms latency, in a replay, {queued:,} queued"
     spread = f"median {1000 * median(seconds):,.0f} ms, worst {1000 * seconds[-1]:,.0f} ms"
-    return under(f"{work}, {how}", 1000 * p99, 1000, " ms", spread)
+    yield under(work, 1000 * p99, 500, " ms", spread)

@@ -12,11 +12,11 @@ BASELINE = Path(__file__).with_name("baseline.py")
 
 
 def signed(bench: Bench) -> Iterator[Row]:
-    yield compare(bench, "signatures checked", bench.scaled(300_000), verify=True, goal=2.8)
+    yield compare(bench, "signatures checked", bench.scaled(300_000), verify=True, goal=5)
 
 
 def unchecked(bench: Bench) -> Iterator[Row]:
-    yield compare(bench, "`verify := false`", bench.scaled(1_000_000), verify=False, goal=4)
+    yield compare(bench, "`verify := false`", bench.scaled(1_000_000), verify=False, goal=3.5)
 
 
 def compare(bench: Bench, mode: str, count: int, verify: bool, goal: float) -> Row:

@@ -1,17 +1,30 @@
-"""skywatch_watch runs 50 rules and 5 counters on a replay of synthetic events."""
+"""skywatch_watch runs 50 rules and 5 counters on synthetic events: a replay, large counters, and a slow AppView.
+
+SKYWATCH_RELEASED names the extension file of the last release, to compare with.
+"""
 
 import json
+import os
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
-from bench.harness import PATIENCE, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb
-from support.duck import Shell
+from bench.harness import PATIENCE, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb, under
+from support.duck import Shell, eventually, quote
 from support.firehose import Firehose
+from support.paths import EXTENSION
 from support.ruling import add_counter, add_rule, errors
 from support.simnet import Network
 from support.watching import START, start, status
 
+RELEASED = os.environ.get("SKYWATCH_RELEASED")
 EVENTS = 500_000
+KEYS = 1_000_000
+TRICKLE_KEYS = 3_000_000
+TRICKLE_PER_SECOND = 300
+TRICKLE_SECONDS = 60
+APPVIEW_DELAY_MS = 10_000
 SYLLABLES = ["ba", "ke", "li", "mo", "nu", "ra", "se", "ti", "vo", "zu", "an", "el", "ir", "on", "ul", "sha"]
 # Words of the simulated network's posts, each in about one of 1,500.
 WORDS = [first + second + "mo" for first in SYLLABLES for second in SYLLABLES]
@@ -60,26 +73,100 @@ RULES = [
 ]
 
 
+@dataclass(frozen=True)
+class Replay:
+    rate: float
+    actions: int
+    summary: str
+
+
 def measure(bench: Bench) -> Iterator[Row]:
-    count = bench.scaled(EVENTS, least=20_000)
-    with Network() as net, bench.shell(net, bench.folder / "rules.duckdb") as db:
+    count, keys = bench.scaled(EVENTS, least=20_000), bench.scaled(KEYS)
+    with Network() as net:
         firehose = Firehose(net)
         firehose.bulk(count)
+        usual = replay(bench, net, firehose)
+        work = f"{len(RULES)} rules and {len(COUNTERS)} counters on {count:,} events"
+        yield at_least(work, usual.rate, 10_000, " events/s", usual.summary)
+        if RELEASED:
+            released = replay(bench, net, firehose, RELEASED)
+            expect("the released build's actions", released.actions, usual.actions)
+            yield compare("The same, against the released build", usual, released, 2)
+        yield compare(f"The same with {keys:,} counter keys", replay(bench, net, firehose, keys=keys), usual, 0.8)
+
+        net.fault(net.appview, "getProfiles", delay_ms=APPVIEW_DELAY_MS)
+        slow = replay(bench, net, firehose)
+        expect("the actions after the answers", slow.actions, usual.actions)
+        yield compare(f"The same while the AppView takes {APPVIEW_DELAY_MS // 1000} s to answer", slow, usual, 0.7)
+        net.clear_faults()
+
+        firehose.set(replay_per_second=TRICKLE_PER_SECOND)
+        keys = bench.scaled(TRICKLE_KEYS)
+        work = f"CPU of a watch at {TRICKLE_PER_SECOND} events a second, with a counter of {keys:,} keys"
+        baseline = f"{number(trickle(bench, net, firehose, RELEASED, keys))}% released" if RELEASED else ""
+        yield under(work, trickle(bench, net, firehose, EXTENSION, keys), 15, "% of a core", baseline=baseline)
+
+
+def compare(work: str, product: Replay, baseline: Replay, goal: float) -> Row:
+    return at_least(work, product.rate / baseline.rate, goal, "×", product.summary, baseline.summary)
+
+
+@contextmanager
+def new_database(bench: Bench, net: Network, extension: object) -> Iterator[Shell]:
+    with Shell(bench.version, bench.folder, net.settings(), "rules.duckdb", load=False) as db:
+        db.sql(f"LOAD {quote(extension)}")
+        db.sql("CALL skywatch_init()")
+        yield db
+    for file in bench.folder.glob("rules.duckdb*"):
+        file.unlink()
+
+
+def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = EXTENSION, keys: int = 0) -> Replay:
+    """Timed until the cursor is at the end, by when every rule that needs no lookup has run."""
+    count = firehose.head()
+    with new_database(bench, net, extension) as db:
         add_rules(bench, db)
+        add_keys(db, keys)
         cpu, began = cpu_seconds(db), time.perf_counter()
         start(db, firehose, START)
         while (status(db)["cursor"] or 0) < count:
             time.sleep(0.1)
             expect("in time", time.perf_counter() - began < PATIENCE, True)
-        seconds, cpu = time.perf_counter() - began, cpu_seconds(db) - cpu
+        rate, cpu = count / (time.perf_counter() - began), cpu_seconds(db) - cpu
+        if extension == EXTENSION:
+            eventually(lambda: db.count("rule_waiting_events") == 0, PATIENCE)
         [summary] = db.sql("CALL skywatch_stop()", PATIENCE)
         expect("events received, and the error", (summary["received"], summary["last_error"]), (count, None))
         expect("the rules' errors", errors(db), {})
         [(actions, matching)] = db.rows("SELECT count(*), count(DISTINCT rule) FROM rule_actions")
         expect("a third of the rules match something", matching * 3 >= len(RULES), True)
         used = f"{number(cpu / count * 1e6)} µs of CPU an event, {number(peak_mb(db))} MB, {actions:,} actions"
-    work = f"{len(RULES)} rules and {len(COUNTERS)} counters on {count:,} events"
-    yield at_least(work, count / seconds, 10_000, " events/s", used)
+    return Replay(rate, actions, f"{number(rate)} events/s, {used}")
+
+
+def trickle(bench: Bench, net: Network, firehose: Firehose, extension: object, keys: int) -> float:
+    """The percentage of a core, with one counter of every record and a rule that reads it."""
+    with new_database(bench, net, extension) as db:
+        add_counter(db, "posts", "record")
+        add_rule(db, "busy", "counters.posts.hour >= 100 OR counters.posts.total >= 10000", "record")
+        add_keys(db, keys)
+        start(db, firehose, START)
+        time.sleep(3)
+        cpu, first, seconds = cpu_seconds(db), status(db)["cursor"], bench.scaled(TRICKLE_SECONDS, least=10)
+        time.sleep(seconds)
+        cpu, events = cpu_seconds(db) - cpu, status(db)["cursor"] - first
+        expect("it keeps up", events > (seconds - 3) * TRICKLE_PER_SECOND * 0.8, True)
+        expect("the rules' errors", errors(db), {})
+    return cpu / seconds * 100
+
+
+def add_keys(db: Shell, keys: int) -> None:
+    """Gives the counter `posts` other authors, each with a count for this hour, for today and in total."""
+    db.sql(f"""INSERT INTO rule_counts
+        SELECT 'posts', [date_trunc('hour', at_utc), date_trunc('day', at_utc), NULL][slot % 3 + 1],
+            (hash(slot)::HUGEINT - 9223372036854775808)::BIGINT, 1
+        FROM range({3 * keys}) AS slots(slot), (SELECT make_timestamp(epoch_us(now())) AS at_utc)""")
+    db.sql("CHECKPOINT")
 
 
 def add_rules(bench: Bench, db: Shell) -> None:

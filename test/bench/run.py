@@ -13,9 +13,11 @@ import psutil
 
 from bench import (
     export,
+    forget,
     hydration,
     idle,
     images,
+    labeled_posts,
     large_table,
     live,
     ozone,
@@ -25,6 +27,7 @@ from bench import (
     rules,
     similar,
     skyware,
+    trickle,
     video,
     watch,
 )
@@ -39,6 +42,9 @@ TOPICS = {
     "queries": queries.measure,
     "hydration": hydration.measure,
     "live": live.measure,
+    "trickle": trickle.measure,
+    "labeled_posts": labeled_posts.measure,
+    "forget": forget.measure,
     "images": images.measure,
     "idle": idle.measure,
     "similar": similar.measure,
@@ -56,7 +62,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("topics", nargs="*", help=f"any of {', '.join(TOPICS)} (default: all)")
     parser.add_argument("--scale", type=float, default=1, help="a factor on sizes and waits; goals are judged at 1")
     parser.add_argument("--duckdb", choices=DUCKDB_VERSIONS, default=DUCKDB_VERSIONS[0], help="the product's host")
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="reuse the large table; empty DIR to build it anew")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="reuse the large databases; empty DIR to rebuild")
     options = parser.parse_args()
     if unknown := [name for name in options.topics if name not in TOPICS]:
         parser.error(f"no such topic: {', '.join(unknown)}")

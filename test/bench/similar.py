@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from bench.harness import PATIENCE, Bench, Row, under
 from bench.queries import time_query
+from support.inserts import insert_sql
 from support.simnet import Network
 
 SUBJECTS = """(
@@ -12,7 +13,6 @@ SUBJECTS = """(
         'at://' || did || '/app.bsky.feed.post/' || md5(n)[:13] AS uri
     FROM range({count}))"""
 BLOBS = """
-    INSERT INTO blobs BY NAME
     SELECT uri AS post_uri, did, 'bafkrei' || sha256('cid' || n)[:52] AS blob_cid, sha256('bytes' || n) AS sha256,
         sha256(n) AS pdq, sha256(n)[:16] AS phash, 100 AS pdq_quality, 'image' AS kind, 'hashed' AS state
     FROM """
@@ -27,8 +27,8 @@ def measure(bench: Bench) -> Iterator[Row]:
     stored = hashlib.sha256(str(count // 2).encode()).hexdigest()
     with Network() as net:
         with bench.shell(net, database) as db:
-            for insert in (BLOBS, LABELS):
-                db.sql(insert + SUBJECTS.format(count=count), PATIENCE)
+            subjects = SUBJECTS.format(count=count)
+            db.sql(f"{insert_sql('blobs', BLOBS + subjects)}; {LABELS + subjects}", PATIENCE)
 
         for kind, digits in (("pHash", 16), ("PDQ", 64)):
             two_bits_away = f"{int(stored[:digits], 16) ^ 0b11:0{digits}x}"

@@ -15,6 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from support import startup
 from support.duck import Shell
 from support.paths import DUCKDB_VERSIONS
 from support.pictures import png
@@ -26,11 +27,10 @@ POSTS_PER_TICK = 45
 TICKS_PER_FAULT = 4
 # The flow and the faults end this long before the waiting call does.
 CALM_SECONDS = 20
-# Below DuckDB's 16 MiB, so that this light flow goes through many checkpoints and a missing one shows.
-CHECKPOINT_MIB = 2
-MOST_LOG_MIB = 4 * CHECKPOINT_MIB
-# From the second quarter of the run to the last. It covers the caches, which are still filling.
-MOST_GROWTH = 1.25
+# The most that the log may hold, in checkpoint thresholds.
+MOST_LOG = 4
+# The first quarter of the run is the warm-up. The median of no later quarter may exceed the second's by more.
+MOST_GROWTH = 1.1
 
 
 class Flow:
@@ -73,12 +73,16 @@ class Flow:
 class Capture:
     """One CLI process, with its samples in MiB."""
 
-    def __init__(self, mode: str, shell: Any, folder: Path) -> None:
+    def __init__(self, mode: str, shell: Any, folder: Path, checkpoint_mib: int | None) -> None:
         self.mode, self.shell, self.log = mode, shell, folder / "test.duckdb.wal"
         self.memory: list[float] = []
         self.log_sizes: list[float] = []
-        shell.sql("CALL skywatch_init()")
-        shell.sql(f"SET checkpoint_threshold = '{CHECKPOINT_MIB}MiB'")
+        for statement in startup.statements(folder / "test.duckdb"):
+            shell.sql(statement)
+        if checkpoint_mib:
+            shell.sql(f"SET checkpoint_threshold = '{checkpoint_mib}MiB'")
+        amount, unit = shell.value("SELECT current_setting('checkpoint_threshold')").split()
+        self.most_log = MOST_LOG * float(amount) * {"KiB": 1 / 1024, "MiB": 1, "GiB": 1024}[unit]
 
     def sample(self) -> None:
         pages = int(Path(f"/proc/{self.shell.process.pid}/statm").read_text().split()[1])
@@ -96,10 +100,12 @@ class Capture:
         # Retries that are planned for later hold no call, so they are worked off here. This reads no label.
         self.shell.sql("CALL skywatch_hydrate()")
         quarter = len(self.memory) // 4
-        early, late = statistics.median(self.memory[quarter : 2 * quarter]), statistics.median(self.memory[-quarter:])
+        warm = self.memory[-3 * quarter :]
+        medians = [statistics.median(warm[first : first + quarter]) for first in range(0, len(warm), quarter)]
+        course = ", ".join(f"{median:.0f}" for median in medians)
         checks = [
-            (late <= early * MOST_GROWTH, f"memory went from {early:.0f} to {late:.0f} MiB"),
-            (max(self.log_sizes) <= MOST_LOG_MIB, f"the log was at most {max(self.log_sizes):.1f} MiB"),
+            (max(medians) <= medians[0] * MOST_GROWTH, f"memory in the quarters after the warm-up: {course} MiB"),
+            (max(self.log_sizes) <= self.most_log, f"the log was at most {max(self.log_sizes):.1f} MiB"),
         ]
         for table, key, expected in [
             ("labels", "uri", flow.posts),
@@ -131,8 +137,9 @@ def run_flow(flow: Flow, captures: list[Capture], seconds: float) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("minutes", type=float, nargs="?", default=15)
+    parser.add_argument("minutes", type=float, nargs="?", default=50)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--checkpoint-mib", type=int, help="a low threshold shows a missing checkpoint in a short run")
     parser.add_argument("--duckdb", choices=DUCKDB_VERSIONS, default=DUCKDB_VERSIONS[0])
     arguments = parser.parse_args()
     seconds = round(arguments.minutes * 60)
@@ -145,7 +152,8 @@ def main() -> int:
         captures = []
         for mode in ("background", "waiting", "qualified"):
             folder = Path(opened.enter_context(tempfile.TemporaryDirectory(prefix="skywatch-soak")))
-            captures.append(Capture(mode, opened.enter_context(Shell(arguments.duckdb, folder, settings)), folder))
+            shell = opened.enter_context(Shell(arguments.duckdb, folder, settings, ":memory:"))
+            captures.append(Capture(mode, shell, folder, arguments.checkpoint_mib))
         background, waiting, qualified = captures
         background.shell.start(flow.labeler)
         duration = f"INTERVAL '{seconds + CALM_SECONDS} seconds'"

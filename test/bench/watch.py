@@ -10,8 +10,7 @@ from support.simnet import Network
 from support.watching import HOUR, START, start, status
 
 EVENTS = 1_000_000
-# Both are reached early, so that what grows after that is a leak and not a cache that is filling.
-MEMORY_LIMIT = "100MB"
+# This is reached early, so that what grows after that is not the remembered posts.
 REMEMBER_LIMIT_BYTES = 20_000_000
 
 
@@ -23,7 +22,6 @@ def measure(bench: Bench) -> Iterator[Row]:
         for index, arguments in enumerate([[], ["sample := 0.01", HOUR]]):
             limit = f"{REMEMBER_LIMIT_BYTES // 1000}KB"
             with bench.shell(net, bench.folder / f"{index}.duckdb", SKYWATCH_REMEMBER_LIMIT=limit) as db:
-                db.sql(f"SET memory_limit = '{MEMORY_LIMIT}'")
                 cpu, began = cpu_seconds(db), time.perf_counter()
                 start(db, firehose, START, *arguments)
                 second, last = peaks_until_stored(db, count)

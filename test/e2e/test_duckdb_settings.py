@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from support.duck import eventually
 from support.paths import EXTENSION, ROOT
 from support.quoting import quote
 from support.ruling import add_rule
@@ -120,3 +121,19 @@ def test_the_report_is_the_same(db, tmp_path):
         pages.append(re.sub(r"\d\d:\d\d", "", (tmp_path / f"{order}.html").read_text()))
 
     assert pages[0] == pages[1]
+
+
+@pytest.mark.both_versions
+def test_a_job_keeps_the_cache_small_and_leaves_the_memory_limit_as_it_was(shell, labeler):
+    db = shell(SKYWATCH_CACHE_LIMIT="8MB")
+    db.sql("SET memory_limit = '2GiB'; CREATE TABLE large AS SELECT sha256(range::TEXT) AS text FROM range(1_000_000)")
+    db.sql("CHECKPOINT")
+    db.sql("SELECT max(text) FROM large")
+    cached = "SELECT memory_usage_bytes FROM duckdb_memory() WHERE tag = 'BASE_TABLE'"
+    assert db.value(cached) > 20_000_000
+
+    db.start(labeler)
+
+    eventually(lambda: db.value(cached) <= 8_000_000)
+    db.sql("CALL skywatch_stop()")
+    assert db.value("SELECT current_setting('memory_limit')") == "2.0 GiB"

@@ -8,6 +8,7 @@ from support.pictures import png
 from support.simnet import images
 
 FETCHES = ("getPosts", "getRecord", "getBlob")
+SHOWN_AS = {"blob_references": "blobs", "blob_contents": "blobs", "subject_history": "hydration"}
 
 
 @pytest.fixture
@@ -39,7 +40,8 @@ def forget(db, subject):
 def tables_holding(db, *texts):
     tables = db.column("SELECT table_name FROM duckdb_tables()")
     holds = " OR ".join(f"contains(line::VARCHAR, {quote(text)})" for text in texts)
-    return set(db.column(" UNION ".join(f"SELECT '{name}' FROM {name} AS line WHERE {holds}" for name in tables)))
+    found = db.column(" UNION ".join(f"SELECT '{name}' FROM {name} AS line WHERE {holds}" for name in tables))
+    return {SHOWN_AS.get(name, name) for name in found}
 
 
 def fetches_of(net, did):

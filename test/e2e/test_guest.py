@@ -203,7 +203,7 @@ def test_a_transaction_that_has_written_does_not_hold_up_a_capture(db, labeler, 
 def test_a_transaction_that_holds_the_queues_rows_gets_an_error_and_loses_nothing(db, labeler):
     labeler.bulk(50)
     db.capture(labeler, "hydrate := false")
-    db.sql("BEGIN; DELETE FROM hydration")
+    db.sql("BEGIN; DELETE FROM subject_queue")
 
     assert "an open transaction has changed the same rows" in db.error("CALL skywatch_hydrate()")
 

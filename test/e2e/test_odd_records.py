@@ -86,6 +86,21 @@ def test_a_post_with_thousands_of_features_stops_no_rule(db, net, firehose, auth
     assert db.value("SELECT max(json_array_length(value, '$.facets[0].features'))::INT FROM records") == features
 
 
+@pytest.mark.parametrize("feature", [{}, {"tag": ""}], ids=["empty", "tiny"])
+def test_many_small_posts_with_many_features_fit_in_little_memory(shell, net, firehose, author, feature):
+    db = shell(SKYWATCH_SHORTAGE_TIMEOUT="1s")
+    db.sql("SET memory_limit = '200MB'")
+    add_rule(db, "coins", "contains(text, 'coins')")
+    facets = [{"index": {"byteStart": 0, "byteEnd": 300}, "features": [feature] * 300}]
+    for number in range(200):
+        commit(firehose, author, (f"{POST}/{number}", {"text": "\x01" * 300, "facets": facets}))
+    after = net.post(author, "coins")
+
+    watch(db, firehose, START)
+
+    assert (errors(db), hits(db, "coins")) == ({}, [after["uri"]])
+
+
 def test_blobs_cannot_multiply_an_alt_text(db, firehose, author):
     blobs = {f"b{number}": {"cid": f"no CID {number}", "mimeType": "image/png"} for number in range(5000)}
     commit(firehose, author, (f"{POST}/costly", {"embed": {"alt": "x" * 500_000, **blobs}}))

@@ -7,6 +7,7 @@ import pytest
 
 from support.browser import Browser
 from support.duck import quote
+from support.inserts import insert_values
 from support.media import picture_post
 from support.pictures import png
 from support.synthetic_history import history
@@ -51,7 +52,7 @@ def uri(n, did="did:plc:author"):
 def insert(db, table, rows):
     for row in rows:
         values = ", ".join("NULL" if value is None else quote(value) for value in row.values())
-        db.sql(f"INSERT INTO {table} ({', '.join(row)}) VALUES ({values})")
+        insert_values(db, table, row, [f"({values})"])
 
 
 def label(n, val="spam", src=ALICE, cts=NOON, **more):

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from support.duck import quote
-from support.ruling import add_rule, hits, uris
+from support.ruling import add_rule, errors, hits, uris
 from support.simnet import facet
 from support.watching import START, watch
 
@@ -67,3 +67,19 @@ def test_the_tokeniser_and_hosts_need_no_extension(db, shell):
         ("", None),
     ]:
         assert plain.value(f"SELECT skywatch_host({quote(url)})") == host
+
+
+@pytest.mark.both_versions
+def test_a_list_is_tested_against_a_large_set_in_time_and_loses_only_the_events_that_it_fails_on(shell, net, firehose):
+    db, count = shell(SKYWATCH_RULE_TIMEOUT="5s"), 5000
+    add_rule(db, "words", "list_has_any(skywatch_tokens(text), skywatch_set('words'))")
+    add_rule(db, "numbers", "list_has_any([text::INTEGER::VARCHAR], skywatch_set('words'))")
+    db.sql("INSERT INTO rule_sets SELECT 'words', range FROM range(300_000)")
+    firehose.bulk(count, only_posts=True)
+    author = net.account()
+    twice, number, _ = (net.post(author, text) for text in ("7 and 7", "8", "300000"))
+
+    watch(db, firehose, START)
+
+    assert [uri for uri in hits(db, "words") if author in uri] == uris(twice, number)
+    assert (hits(db, "numbers"), list(errors(db))) == (uris(number), ["numbers"])

@@ -206,6 +206,16 @@ def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
     assert "unrecognized configuration parameter" in db.error("SET skywatch_bsky_password = 'x'")
 
 
+def test_a_proxy_of_an_unknown_kind_fails_only_the_requests_that_would_use_it(shell, net, labeler):
+    db = shell(https_proxy="socks4://user:s3cret@127.0.0.1:9")
+    labeler.label(net.post(net.account()))
+    db.capture(labeler)
+
+    error = db.error("CALL skywatch_capture('wss://127.0.0.1:9')")
+
+    assert db.count("labeled_posts") == 1 and "HTTPS_PROXY" in error and "s3cret" not in error
+
+
 def test_secrets_appear_in_no_log_error_or_table(shell, net, labeler):
     secrets = {name: f"s3cret{number}" for number, name in enumerate(["BSKY_PASSWORD", "AWS_SECRET_ACCESS_KEY"])}
     secrets |= {"AWS_ACCESS_KEY_ID": "s3cret2", "AWS_SESSION_TOKEN": "s3cret3"}

@@ -108,15 +108,16 @@ def test_jobs_outlast_queries_that_keep_running_out_of_memory(db, net, author, l
     assert (db.count("labels"), hits(db, "last"), errors(db)) == (100 * ROUNDS, uris(post), {})
 
 
-def test_a_blob_that_finds_no_room_waits_and_loses_no_attempt(shell, net, labeler, author):
+def test_a_blob_that_finds_no_room_holds_nothing_up_and_loses_no_attempt(shell, net, labeler, author):
     db = shell(preexec_fn=survive_the_file_size_limit, HYDRATE_BLOBS="true")
     db.start(labeler)
     video = net.blob(author, bytes(20 << 20), "video/mp4")
 
     with limited(db, resource.RLIMIT_FSIZE, 16 << 20):
         labeler.label(net.post(author, embed={"$type": "app.bsky.embed.video", "video": video})["uri"])
-        assert "disk space is short" in await_waiting(db)["message"]
-        assert db.rows("SELECT attempts, retry_at FROM blob_queue") == [(0, None)]
+        eventually(lambda: db.column("SELECT state FROM blobs") == ["failed"])
+        assert "disk space is short" in db.status()["message"]
+        assert db.column("SELECT attempts FROM blob_queue") == [0]
 
     eventually(lambda: db.column("SELECT state FROM blobs") == ["stored"])
 

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from support.duck import quote
+from support.inserts import insert_values
 from support.media import cid_of, picture_post
 from support.pictures import png
 
@@ -18,7 +19,7 @@ def store_hashes(db, distances, quality=100):
     """Rows whose hashes lie at those distances from the hash of all zeros."""
     db.sql("CALL skywatch_init()")
     rows = [(f"at://did:plc:a/c/{n}", "cid", with_bits(n, 16), with_bits(n, 64), quality) for n in distances]
-    db.sql(f"INSERT INTO blobs (post_uri, blob_cid, phash, pdq, pdq_quality) VALUES {', '.join(map(str, rows))}")
+    insert_values(db, "blobs", ["post_uri", "blob_cid", "phash", "pdq", "pdq_quality"], map(str, rows))
 
 
 def distances(db, digits, arguments=""):
@@ -73,7 +74,7 @@ def test_the_distance_defaults_by_the_kind_of_hash_and_the_nearest_comes_first(d
 def test_pdq_hashes_of_low_quality_are_left_out(db):
     store_hashes(db, [1], quality=49)
     store_hashes(db, [2], quality=50)
-    db.sql("INSERT INTO blobs (post_uri, blob_cid) VALUES ('at://did:plc:a/c/unhashed', 'cid')")
+    insert_values(db, "blobs", ["post_uri", "blob_cid"], ["('at://did:plc:a/c/unhashed', 'cid')"])
 
     assert distances(db, 64) == [2]
     assert distances(db, 16) == [1, 2]

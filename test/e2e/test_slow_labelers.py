@@ -40,6 +40,14 @@ def test_a_labeler_that_pauses_between_pages_is_read_to_its_end(db, net, flavor)
     assert len(cursors_asked(labeler)) <= 4
 
 
+def test_a_labeler_that_may_still_be_loading_its_first_page_is_named_in_the_message(db, labeler):
+    labeler.set(flavor="relay")
+
+    [summary] = db.capture(labeler, *QUICK)
+
+    assert "taken to be idle, and may have more" in summary["message"]
+
+
 def test_pauses_between_pages_cause_no_reconnects_in_the_background(db, labeler):
     labeler.bulk(1450, signature="none")
     labeler.set(page=250, page_pause_ms=700)

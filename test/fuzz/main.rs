@@ -1,4 +1,4 @@
-//! Fuzzes the parser that `FUZZ_TARGET` names. The parsers' sources are compiled in here, so that
+//! Fuzzes the target that `FUZZ_TARGET` names. The sources under test are compiled in here, so that
 //! instrumenting them does not mean rebuilding all of the extension's dependencies.
 #![no_main]
 #![allow(dead_code)]
@@ -9,6 +9,8 @@ mod atproto;
 mod dotenv;
 #[path = "../unit/invariants.rs"]
 mod invariants;
+#[path = "../unit/signatures.rs"]
+mod signatures;
 #[path = "../../src/net/truncate.rs"]
 mod truncate;
 

@@ -5,6 +5,7 @@ import json
 from collections import defaultdict
 
 from support.duck import quote
+from support.inserts import insert_values
 
 SPLITS = ("train", "validation", "test")
 LABELER = "did:web:labeler.test"
@@ -79,7 +80,7 @@ class Rows:
 
     def store(self):
         for (table, columns), rows in self.waiting.items():
-            self.db.sql(f"INSERT INTO {table} ({', '.join(columns)}) VALUES {', '.join(rows)}")
+            insert_values(self.db, table, columns, rows)
         self.waiting.clear()
 
     def export(self, *arguments, path="dataset"):

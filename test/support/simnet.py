@@ -43,12 +43,17 @@ def put(collection: str, value: Json, rkey: str | None = None, appview: str = "s
 class Network:
     """Has a PLC, an AppView and one PDS from the start. A service is named by its URL."""
 
+    # Answers that take no time would hide every race between a fetch and what follows it.
+    latency_ms = 10
+
     def __init__(self) -> None:
         # In a session of its own, so that Ctrl-C at a prompt does not reach it.
         self.process = subprocess.Popen([SIMNET], stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
         assert self.process.stdout
         urls: dict[str, str] = json.loads(self.process.stdout.readline())
         self.control, self.plc, self.pds, self.appview = (urls[name] for name in ("control", "plc", "pds", "appview"))
+        for service in (self.plc, self.pds, self.appview):
+            self.set_service(service, latency_ms=self.latency_ms)
 
     def __enter__(self) -> "Network":
         return self
@@ -79,7 +84,9 @@ class Network:
             raise ValueError(refusal.read().decode()) from None
 
     def add_pds(self) -> str:
-        return str(self.command("add_pds"))
+        url = str(self.command("add_pds"))
+        self.set_service(url, latency_ms=self.latency_ms)
+        return url
 
     def set_service(self, url: str, **changes: Any) -> None:
         """down=True, latency_ms=50, rate_limit=(requests, seconds)"""

@@ -1,10 +1,12 @@
 """A synthetic history of five labelers over twelve weeks, written straight into the tables. Nothing in it is real.
 
-`python test/support/synthetic_history.py [POSTS]` prints it as SQL, for a database in which skywatch_init() has run.
+`PYTHONPATH=test python -m support.synthetic_history [POSTS]` prints it as SQL, to be run after skywatch_init().
 Every choice comes from an MD5, so the history is the same on each run and in each version of DuckDB.
 """
 
 import sys
+
+from support.inserts import insert_sql
 
 DICE = """
 CREATE TEMP MACRO dice(what, n) AS (('0x' || md5(what || n)[:8])::UBIGINT + 0.5)::DOUBLE / 4294967296;
@@ -61,7 +63,7 @@ FROM drawn JOIN made_up_values ON topic >= low AND topic < high;
 INSERT INTO posts (uri, did, text, created_at, fetched_at)
 SELECT uri, did, text, created_at, later(created_at, 60) FROM made_up_posts WHERE state = 'ok';
 
-INSERT INTO hydration (subject, state, reason)
+INSERT INTO subject_history (subject, state, reason)
 SELECT uri, state, CASE state
     WHEN 'not_found' THEN 'the PDS has no such record: it was deleted or taken down'
     WHEN 'account_inactive' THEN pick(['the account is takendown', 'the account is takendown',
@@ -70,18 +72,6 @@ SELECT uri, state, CASE state
     WHEN 'refused' THEN 'refused home.example: its address is not public' END
 FROM made_up_posts;
 
-INSERT INTO blobs (post_uri, did, blob_cid, kind, mimetype, state, pdq, pdq_quality)
-SELECT uri, did, 'synthetic-' || md5(picture), 'image', 'image/jpeg', outcome,
-    CASE WHEN outcome = 'hashed' THEN sha256(coalesce('campaign' || campaign, picture))[:62] || md5(picture)[:2] END,
-    CASE WHEN outcome = 'hashed' THEN 100 END
-FROM (
-    SELECT *, coalesce(campaign || '/' || floor(dice('copy', n) * 40 / (campaign + 1)), n::VARCHAR) AS picture,
-        CASE WHEN dice('blob', n) < 0.95 THEN 'hashed' WHEN dice('blob', n) < 0.99 THEN 'not_found'
-            ELSE 'failed' END AS outcome
-    FROM made_up_posts
-    WHERE state = 'ok' AND dice('picture?', n) < CASE WHEN campaign IS NULL THEN 0.2 ELSE 0.7 END
-);
-
 INSERT INTO deletions (subject, reason, erased, noticed_at)
 SELECT uri, pick(['deleted', 'deleted', 'deleted', 'account_inactive'], dice('gone', n)), false,
     later(created_at, 86400)
@@ -89,6 +79,21 @@ FROM made_up_posts WHERE state = 'ok' AND dice('gone?', n) < 0.03
 """
 
 # Every post is labeled, and most labelers that see it choose the same value. Delays are log-logistic.
+BLOBS = """
+SELECT uri AS post_uri, did, 'synthetic-' || md5(picture) AS blob_cid, 'image' AS kind, 'image/jpeg' AS mimetype,
+    outcome AS state,
+    CASE WHEN outcome = 'hashed' THEN sha256(coalesce('campaign' || campaign, picture))[:62] || md5(picture)[:2] END
+        AS pdq,
+    CASE WHEN outcome = 'hashed' THEN 100 END AS pdq_quality
+FROM (
+    SELECT *, coalesce(campaign || '/' || floor(dice('copy', n) * 40 / (campaign + 1)), n::VARCHAR) AS picture,
+        CASE WHEN dice('blob', n) < 0.95 THEN 'hashed' WHEN dice('blob', n) < 0.99 THEN 'not_found'
+            ELSE 'failed' END AS outcome
+    FROM made_up_posts
+    WHERE state = 'ok' AND dice('picture?', n) < CASE WHEN campaign IS NULL THEN 0.2 ELSE 0.7 END
+)
+"""
+
 LABELS = """
 CREATE TEMP TABLE made_up_labels AS
 WITH seen AS (
@@ -115,7 +120,9 @@ ORDER BY cts
 
 def history(posts=20_000):
     """The SQL that fills the tables. It runs once on a connection, and leaves temporary tables named made_up_*."""
-    return ";\n".join(part.strip() for part in (DICE, CAST, POSTS.format(posts=posts), LABELS))
+    return ";\n".join(
+        part.strip() for part in (DICE, CAST, POSTS.format(posts=posts), insert_sql("blobs", BLOBS), LABELS)
+    )
 
 
 if __name__ == "__main__":

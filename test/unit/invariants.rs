@@ -21,7 +21,7 @@ use sha2::{Digest, Sha256};
 
 pub type Invariant = fn(&[u8]);
 
-pub const ALL: [(&str, Invariant); 10] = [
+pub const ALL: [(&str, Invariant); 11] = [
     ("frame", frame),
     ("identifier", identifier),
     ("record", record),
@@ -32,13 +32,15 @@ pub const ALL: [(&str, Invariant); 10] = [
     ("tree", tree),
     ("json", json),
     ("firehose", firehose),
+    ("signatures", crate::signatures::agree),
 ];
 
 pub fn frame(bytes: &[u8]) {
     let Ok(Frame::Message { body, .. }) = Frame::parse(bytes) else { return };
-    for label in LabelsBody::decode(body).labels {
+    for mut label in LabelsBody::decode(body).labels {
+        label.sig = None;
         // A later signature check starts from the signed bytes alone.
-        assert_eq!(Label::decode(&label.signed), Ok(Label { sig: None, ..label }));
+        assert_eq!(Label::decode(&label.signed), Ok(label));
     }
 }
 

@@ -4,5 +4,6 @@ mod fixtures;
 mod invariants;
 mod properties;
 mod repositories;
+mod signatures;
 
 use skywatch::{atproto, dotenv, truncate};

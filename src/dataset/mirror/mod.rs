@@ -7,7 +7,7 @@ mod parts;
 
 use super::Destination;
 use super::export::holds_export;
-use crate::job::{Context, Source, State};
+use crate::engine::{Context, Health, State};
 use crate::locks::lock;
 use crate::media::storage::Storage;
 use crate::net::Fault;
@@ -120,13 +120,13 @@ impl Mirror {
     /// Publishes until the job is stopped, and once more when the jobs that were stopped with it have ended.
     pub async fn keep(mut self, every: Duration, others_have_ended: impl Fn() -> bool) -> Result<()> {
         let job = Arc::clone(&self.context.job);
-        let source = Source::new(self.place.clone(), &job);
+        let source = Health::new(self.place.clone(), &job);
         source.connected();
         job.mark_under_way();
         loop {
             let (is_last, stopped) = (job.stop.is_cancelled(), Instant::now());
             while is_last && !others_have_ended() && stopped.elapsed() < LONGEST_LAST_WAIT {
-                tokio::time::sleep(crate::job::POLL).await;
+                tokio::time::sleep(crate::engine::POLL).await;
             }
             source.set_state(State::Replaying);
             let Some(outcome) = job.with_grace(LONGEST_LAST_PASS, self.publish()).await else {
@@ -134,7 +134,7 @@ impl Mirror {
             };
             let wait = match outcome {
                 Ok(written) => {
-                    source.forgive();
+                    source.reset_backoff();
                     let mut status = lock(&source.status);
                     status.stored += written.iter().map(|part| part.rows as u64).sum::<u64>();
                     (status.state, status.last_error) = (State::Live, None);

@@ -1,20 +1,40 @@
-//! Numbers and times, as the page writes them.
+//! The templates' filters: numbers and times as the page writes them, and the scales of its charts.
 
-use crate::atproto::datetime::Time;
 use chrono::DateTime;
+use minijinja::{Environment, Error, Value};
+
+const MOST_GRID_LINES: i64 = 5;
+/// Where the axis of delays ends.
+const LONGEST_SECONDS: f64 = 30.0 * 86_400.0;
+
+/// Makes this file's functions available by their names.
+pub fn add_filters(templates: &mut Environment) {
+    templates.add_filter("count", count);
+    templates.add_filter("count_of", count_of);
+    templates.add_filter("short_count", short_count);
+    templates.add_filter("share", share);
+    templates.add_filter("percent", percent);
+    templates.add_filter("duration", duration);
+    templates.add_filter("date", date);
+    templates.add_filter("total", total);
+    templates.add_filter("grid_step", grid_step);
+    templates.add_filter("log_position", log_position);
+    templates.add_filter("decimals", |number: f64, places: usize| format!("{number:.places$}"));
+    templates.add_filter("ceil", |number: f64| number.ceil() as i64);
+}
 
 /// With commas between the thousands.
-pub fn count(number: i64) -> String {
+fn count(number: i64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", count(number / 1000), number % 1000) }
 }
 
 /// `1 label` or `2 labels`.
-pub fn count_of(number: i64, noun: &str) -> String {
+fn count_of(number: i64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
 /// For an axis.
-pub fn short_count(number: i64) -> String {
+fn short_count(number: i64) -> String {
     match number {
         ..1000 => number.to_string(),
         1000..1_000_000 => format!("{}k", number as f64 / 1e3),
@@ -23,22 +43,22 @@ pub fn short_count(number: i64) -> String {
 }
 
 /// Zero of nothing.
-pub fn share(part: i64, whole: i64) -> f64 {
+fn share(part: i64, whole: i64) -> f64 {
     if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
 }
 
 /// Never rounded to none or all.
-pub fn percent(part: i64, whole: i64) -> String {
+fn percent(part: i64, whole: i64) -> String {
     match 100.0 * share(part, whole) {
         _ if whole == 0 => "–".to_owned(),
         _ if part == 0 => "0%".to_owned(),
         _ if part == whole => "100%".to_owned(),
-        ..0.1 => "&lt;0.1%".to_owned(),
+        ..0.1 => "<0.1%".to_owned(),
         percent => format!("{:.1}%", percent.min(99.9)),
     }
 }
 
-pub fn duration(seconds: f64) -> String {
+fn duration(seconds: f64) -> String {
     let units = [(86_400.0, "d"), (3600.0, "h"), (60.0, "min")];
     let (size, unit) = units.into_iter().find(|(size, _)| seconds >= *size).unwrap_or((1.0, "s"));
     let amount = seconds / size;
@@ -46,8 +66,25 @@ pub fn duration(seconds: f64) -> String {
 }
 
 /// `pattern` is as for `strftime`.
-pub fn date(time: Time, pattern: &str) -> String {
-    DateTime::from_timestamp_micros(time.0).map_or_else(|| "–".to_owned(), |time| time.format(pattern).to_string())
+fn date(microseconds: i64, pattern: &str) -> String {
+    DateTime::from_timestamp_micros(microseconds)
+        .map_or_else(|| "–".to_owned(), |time| time.format(pattern).to_string())
+}
+
+/// The sum of one column.
+fn total(rows: Vec<Value>, column: &str) -> Result<i64, Error> {
+    rows.iter().map(|row| i64::try_from(row.get_attr(column)?)).sum()
+}
+
+/// The least of 1, 2, 5, 10, 20… that reaches `highest` within the grid's lines.
+fn grid_step(highest: i64) -> i64 {
+    let mut steps = (0..18).flat_map(|power| [1_i64, 2, 5].map(|digit| digit * 10_i64.pow(power)));
+    steps.find(|step| step * MOST_GRID_LINES >= highest).unwrap_or(highest)
+}
+
+/// How far along a logarithmic axis a delay is, such as `12.5%`.
+fn log_position(seconds: f64) -> String {
+    format!("{:.1}%", 100.0 * seconds.clamp(1.0, LONGEST_SECONDS).ln() / LONGEST_SECONDS.ln())
 }
 
 #[cfg(test)]
@@ -63,12 +100,17 @@ mod tests {
     #[test]
     fn a_rare_case_does_not_round_away() {
         let of_many = |part| percent(part, 100_000);
-        assert_eq!([0, 1, 12_340, 99_999, 100_000].map(of_many), ["0%", "&lt;0.1%", "12.3%", "99.9%", "100%"]);
+        assert_eq!([0, 1, 12_340, 99_999, 100_000].map(of_many), ["0%", "<0.1%", "12.3%", "99.9%", "100%"]);
         assert_eq!(percent(0, 0), "–");
     }
 
     #[test]
     fn a_duration_takes_the_largest_unit_that_fits() {
         assert_eq!([0.3, 45.0, 90.0, 43_200.0, 864_000.0].map(duration), ["0.3 s", "45 s", "1.5 min", "12 h", "10 d"]);
+    }
+
+    #[test]
+    fn the_grid_has_round_steps() {
+        assert_eq!([1, 5, 6, 11, 26, 730, 10_000_000].map(grid_step), [1, 1, 2, 5, 10, 200, 2_000_000]);
     }
 }

@@ -1,4 +1,5 @@
-//! One self-contained HTML page about what has been captured. Each section reads its figures and returns its markup.
+//! One self-contained HTML page about what has been captured. The queries in `sql/report` give its figures, and the
+//! files in `templates` lay them out.
 
 /// The text of a file in `sql/report`.
 macro_rules! query {
@@ -7,22 +8,23 @@ macro_rules! query {
     };
 }
 
-mod agreement;
-mod charts;
-mod clusters;
-mod content;
-mod delays;
 mod figures;
-mod html;
-mod retractions;
-mod summary;
-mod timeline;
+mod page;
+mod pictures;
+mod rows;
 
 use crate::atproto::datetime::Time;
-use crate::store::sql::timestamp;
+use crate::dataset::near_duplicates::MAX_DISTANCE;
+use crate::store::sql::{timestamp, value};
 use anyhow::Result;
 use duckdb::Connection;
-use summary::Summary;
+use minijinja::{Value, context};
+use rows::read;
+
+/// Where a table of values or labelers ends, since a labeler can make up any number of either.
+const MOST_ROWS: i64 = 250;
+/// With one more for the rest, as many as the style sheet has colours.
+const NAMED_VALUES: i64 = 7;
 
 /// The span in which a label must have been applied to count. `until` itself is outside it.
 #[derive(Debug, Clone, Copy)]
@@ -31,28 +33,54 @@ pub struct Period {
     pub until: Option<Time>,
 }
 
+/// The page's HTML, and how many labels it covers.
 pub struct Report {
     pub page: String,
     pub labels: i64,
 }
 
-/// It leaves temporary tables and macros behind, so run it in a transaction that is rolled back.
+/// Makes the report. It leaves temporary tables and macros behind, so run it in a transaction that is rolled back.
 pub fn build(db: &Connection, period: Period) -> Result<Report> {
-    let [since, until] =
-        [period.since, period.until].map(|bound| bound.map_or_else(|| "NULL::TIMESTAMP".to_owned(), timestamp));
+    let bounds = [period.since, period.until];
+    let [since, until] = bounds.map(|bound| bound.map_or_else(|| "NULL::TIMESTAMP".to_owned(), timestamp));
     db.execute_batch(&format!("CREATE TEMP TABLE report_period (since, until) AS SELECT {since}, {until}"))?;
     db.execute_batch(query!("labels"))?;
 
-    let summary = Summary::read(db)?;
-    let mut body = summary.header(period);
-    if summary.labels > 0 {
-        db.execute_batch(query!("content"))?;
-        body += &timeline::section(db, summary.misdated)?;
-        body += &retractions::section(db)?;
-        body += &delays::section(db)?;
-        body += &agreement::section(db)?;
-        body += &content::section(db)?;
-        body += &clusters::section(db)?;
-    }
-    Ok(Report { page: html::page(&body), labels: summary.labels })
+    let summary = read(db, query!("summary"), [])?.get_item_by_index(0)?;
+    let labels = i64::try_from(summary.get_attr("labels")?)?;
+    let sections = if labels > 0 {
+        read_sections(db)?
+    } else {
+        context! {}
+    };
+    let [since, until] = bounds.map(|bound| bound.map(|time| time.0));
+    let page = page::render(context! { since, until, now => Time::now().0, summary, ..sections })?;
+    Ok(Report { page, labels })
+}
+
+/// The rows that the page's sections show, by the names that the templates use.
+fn read_sections(db: &Connection) -> Result<Value> {
+    db.execute_batch(query!("content"))?;
+    db.execute_batch(query!("delays"))?;
+    pictures::cluster(db)?;
+    let clusters_of = |copies| {
+        db.execute_batch(copies)?;
+        read(db, query!("clusters"), [])
+    };
+    Ok(context! {
+        timeline => read(db, query!("timeline"), [NAMED_VALUES])?,
+        outcomes_by_value => read(db, query!("outcomes_by_value"), [MOST_ROWS])?,
+        outcomes_by_labeler => read(db, query!("outcomes_by_labeler"), [MOST_ROWS])?,
+        delay_bands => read(db, query!("delay_bands"), [])?,
+        delays_by_value => read(db, query!("delays_by_value"), [MOST_ROWS])?,
+        undated => value::<i64>(db, "SELECT count(*) FROM report_delays WHERE seconds IS NULL", [])?,
+        agreement => read(db, query!("agreement"), [])?,
+        subject_states => read(db, query!("subject_states"), [])?,
+        reasons => read(db, query!("reasons"), [MOST_ROWS])?,
+        blob_states => read(db, query!("blob_states"), [])?,
+        deletions => read(db, query!("deletions"), [])?,
+        picture_clusters => clusters_of(query!("picture_copies"))?,
+        text_clusters => clusters_of(query!("text_copies"))?,
+        max_distance => MAX_DISTANCE,
+    })
 }

@@ -52,7 +52,7 @@ impl Credentials {
         let found = source::find(settings)?;
         let sts_endpoint = settings.aws.sts_endpoint.as_ref().or(found.endpoint.as_ref());
         Ok(Self {
-            sts: Sts::new(sts_endpoint, &found.region, client_options(settings, sts_endpoint))?,
+            sts: Sts::new(sts_endpoint, &found.region, client_options(settings, sts_endpoint)?)?,
             region: found.region,
             endpoint: found.endpoint,
             settings: settings.clone(),

@@ -1,7 +1,7 @@
 //! Decodes a BMP.
 
-use super::PixelSink;
 use super::canvas::{Samples, draw};
+use super::pixels::PixelSink;
 use anyhow::Result;
 use image::codecs::bmp::BmpDecoder;
 use std::io::Cursor;

@@ -1,6 +1,6 @@
 //! Hands a decoded frame to a sink, in its place on a canvas that may be larger.
 
-use super::{BAND_ROWS, Pixel, PixelSink, check_size};
+use super::pixels::{BAND_ROWS, Pixel, PixelSink, check_size};
 use anyhow::Result;
 use image::ImageDecoder;
 

@@ -1,7 +1,7 @@
 //! Decodes a GIF's first frame. The blocks are walked here, since the `gif` crate stops at any stray byte.
 
 use super::canvas::{Area, draw_frame};
-use super::{CUT_SHORT, Pixel, PixelSink, check_size, take};
+use super::pixels::{CUT_SHORT, Pixel, PixelSink, check_size, take};
 use anyhow::{Result, bail, ensure};
 use weezl::{BitOrder, LzwStatus};
 

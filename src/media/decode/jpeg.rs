@@ -1,6 +1,6 @@
 //! Decodes a JPEG, with the library that Pillow's own descends from.
 
-use super::{BAND_ROWS, CUT_SHORT, Pixel, PixelSink, check_size};
+use super::pixels::{BAND_ROWS, CUT_SHORT, Pixel, PixelSink, check_size};
 use anyhow::{Result, ensure};
 use mozjpeg::ColorSpace::{JCS_CMYK, JCS_EXT_RGBA, JCS_YCCK};
 use std::io::{self, BufRead, Read};

@@ -7,28 +7,17 @@ mod bmp;
 mod canvas;
 mod gif;
 mod jpeg;
+mod pixels;
 mod png;
 mod webp;
 
+pub use pixels::{Pixel, PixelSink};
+
 use crate::failure::panic_message;
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub const NOT_AN_IMAGE: &str = "not a JPEG, PNG, WebP, GIF, AVIF or BMP image";
-const CUT_SHORT: &str = "the file is cut short";
-const MAX_PIXELS: usize = 64_000_000;
-const MAX_SIDE: usize = 65_535;
-/// Rows handed over at a time: few enough to stay in the processor's cache.
-const BAND_ROWS: usize = 16;
-
-/// Red, green, blue and a byte to ignore.
-pub type Pixel = [u8; 4];
-
-pub trait PixelSink {
-    fn new(width: usize, height: usize) -> Self;
-    /// Takes the next whole rows.
-    fn rows(&mut self, pixels: &[Pixel]);
-}
 
 enum Format {
     Jpeg,
@@ -71,18 +60,4 @@ pub fn decode<S: PixelSink>(bytes: &[u8]) -> Result<S> {
     catch_unwind(AssertUnwindSafe(run))
         .unwrap_or_else(|panic| Err(anyhow!("{}", panic_message(&*panic))))
         .map_err(|why| anyhow!("cannot decode the image: {why}"))
-}
-
-fn check_size(width: usize, height: usize) -> Result<()> {
-    ensure!(width > 0 && height > 0, "it has no pixels");
-    ensure!(
-        width.saturating_mul(height) <= MAX_PIXELS && width.max(height) <= MAX_SIDE,
-        "{width}x{height} is over the limit of {MAX_PIXELS} pixels and {MAX_SIDE} a side"
-    );
-    Ok(())
-}
-
-/// Splits off the next `count` bytes.
-fn take<'a>(bytes: &mut &'a [u8], count: usize) -> Result<&'a [u8]> {
-    bytes.split_off(..count).context(CUT_SHORT)
 }

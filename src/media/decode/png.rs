@@ -1,7 +1,7 @@
 //! Decodes a PNG from its header, palette and pixel data. Other chunks and all checksums are passed over.
 
 use super::canvas::{copy_samples, draw};
-use super::{CUT_SHORT, PixelSink, check_size, take};
+use super::pixels::{CUT_SHORT, PixelSink, check_size, take};
 use anyhow::{Context, Result, anyhow, ensure};
 use png::{ColorType, DecodingError, Transformations};
 use std::io::{self, Cursor, Read};

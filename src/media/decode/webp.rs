@@ -4,7 +4,7 @@
 //! an animation's first frame with the canvas, which libwebp does not.
 
 use super::canvas::{Area, Samples, draw_frame};
-use super::{PixelSink, check_size, take};
+use super::pixels::{PixelSink, check_size, take};
 use anyhow::Result;
 use image::codecs::webp::WebPDecoder;
 use std::io::Cursor;

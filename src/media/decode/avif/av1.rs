@@ -3,7 +3,7 @@
 //! The decoder's entry points cannot unwind, so a panic in it would end the process. It is therefore given no more than
 //! a still picture needs: one sequence header and one frame.
 
-use super::super::take;
+use super::super::pixels::take;
 use anyhow::{Result, anyhow, bail, ensure};
 use re_rav1d::dav1d::{Decoder, Error, Picture, Settings};
 

@@ -4,7 +4,7 @@ mod av1;
 mod planes;
 
 use super::canvas::draw;
-use super::{MAX_PIXELS, PixelSink, check_size};
+use super::pixels::{MAX_PIXELS, PixelSink, check_size};
 use anyhow::{Context, Result, bail, ensure};
 use gamut_isobmff::{ColourInformation, ImageGrid, IsoBmffImage, Item, NclxColr, PropertyKind};
 use planes::Planes;

@@ -1,6 +1,6 @@
 //! Holds a picture as 8-bit luma and chroma, and turns it into RGB with the roundings of libyuv, which Pillow uses.
 
-use super::super::{Pixel, check_size};
+use super::super::pixels::{Pixel, check_size};
 use anyhow::{Result, bail, ensure};
 use gamut_isobmff::NclxColr;
 use re_rav1d::dav1d::pixel::YUVRange;

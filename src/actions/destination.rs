@@ -1,0 +1,55 @@
+//! What the outbox needs of a place that actions go to. Safeguards, quotas and retries are no concern of a destination.
+
+use super::pending::{Outcome, Pending};
+use crate::net::Fault;
+use futures_util::future::BoxFuture;
+use std::time::Duration;
+
+/// Applies actions. An error means that the destination could not be asked, and the action is then tried again.
+pub trait Destination: Send + Sync {
+    /// What messages call it.
+    fn name(&self) -> &'static str;
+
+    /// What has been done to the action's subject so far. Only the parts that bear on this action need be filled in.
+    fn history<'a>(&'a self, pending: &'a Pending) -> BoxFuture<'a, Result<History, Fault>>;
+
+    /// Applies the action to the record's version `cid`, or else to the account, and keeps its `external_id`.
+    fn apply<'a>(&'a self, pending: &'a Pending, cid: Option<&'a str>) -> BoxFuture<'a, Result<Outcome, Fault>>;
+}
+
+/// What the safeguards weigh. "The value" is that of the action in question.
+#[derive(Default)]
+pub struct History {
+    /// Whether an earlier try of this very action got through.
+    pub has_this_action: bool,
+    /// The last decision on the value as a label.
+    pub label: LabelState,
+    /// How long ago skywatch last reported the subject with the value as the reason.
+    pub last_report_age: Option<Duration>,
+    /// Whether the subject has the value as a tag.
+    pub has_tag: bool,
+    pub is_taken_down: bool,
+    pub review: Review,
+}
+
+/// Whether a subject has a label.
+#[derive(Default)]
+pub enum LabelState {
+    /// It was never applied, has expired, or was negated by skywatch.
+    #[default]
+    Absent,
+    /// It is in force, on this version if the subject is a record.
+    Present {
+        cid: Option<String>,
+    },
+    NegatedByModerator,
+}
+
+/// Whether a subject awaits a moderator.
+#[derive(Default, PartialEq, Eq)]
+pub enum Review {
+    #[default]
+    Closed,
+    Open,
+    Escalated,
+}

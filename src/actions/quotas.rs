@@ -1,0 +1,95 @@
+//! The daily limits on what is sent. An action that is being retried may have got through, so it holds a place too.
+
+use super::action::Action;
+use crate::config::{RuleSettings, table};
+use std::collections::HashMap;
+
+/// How much of each quota is used today.
+pub struct Quotas {
+    settings: RuleSettings,
+    /// By the quota's setting: the actions that were sent, and those that are being retried.
+    used: HashMap<&'static str, (i64, i64)>,
+}
+
+/// Whether a quota allows another action.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Room {
+    Free,
+    /// There is room only if a retry fails.
+    Reserved,
+    /// Holds the reason, in words.
+    UsedUp(String),
+}
+
+impl Quotas {
+    /// Starts with nothing used.
+    pub fn new(settings: RuleSettings) -> Self {
+        Self { settings, used: HashMap::new() }
+    }
+
+    fn limit(&self, action: Action) -> (&'static str, i64) {
+        match action {
+            Action::Label | Action::Unlabel => (table::QUOTA_LABELS.variable, self.settings.labels_a_day),
+            Action::Report => (table::QUOTA_REPORTS.variable, self.settings.reports_a_day),
+            Action::Escalate | Action::Acknowledge => (table::QUOTA_REVIEWS.variable, self.settings.reviews_a_day),
+            Action::Takedown => (table::QUOTA_TAKEDOWNS.variable, self.settings.takedowns_a_day),
+            Action::Tag | Action::Flag => ("", i64::MAX),
+        }
+    }
+
+    /// Counts actions that were sent, and a change in the number that are being retried.
+    pub fn add(&mut self, action: Action, sent: i64, retried: i64) {
+        let used = self.used.entry(self.limit(action).0).or_default();
+        *used = (used.0 + sent, used.1 + retried);
+    }
+
+    /// Whether one more of this action may be sent.
+    pub fn room(&self, action: Action) -> Room {
+        let (setting, most) = self.limit(action);
+        match self.used.get(setting).copied().unwrap_or_default() {
+            (sent, _) if sent >= most => Room::UsedUp(format!("today's quota of {most} ({setting}) is used up")),
+            (sent, retried) if sent + retried >= most => Room::Reserved,
+            _ => Room::Free,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn quotas(most: i64) -> Quotas {
+        Quotas::new(RuleSettings {
+            timeout: Default::default(),
+            may_download_images: false,
+            labels_a_day: most,
+            reports_a_day: most,
+            reviews_a_day: most,
+            takedowns_a_day: most,
+        })
+    }
+
+    #[test]
+    fn labels_and_negations_share_a_quota_and_reports_have_their_own() {
+        let mut quotas = quotas(2);
+        quotas.add(Action::Label, 1, 0);
+        quotas.add(Action::Unlabel, 1, 0);
+        assert!(matches!(quotas.room(Action::Label), Room::UsedUp(why) if why.contains("quota of 2")));
+        assert_eq!(quotas.room(Action::Report), Room::Free);
+    }
+
+    #[test]
+    fn a_retry_holds_its_place_until_it_fails() {
+        let mut quotas = quotas(1);
+        quotas.add(Action::Takedown, 0, 1);
+        assert_eq!(quotas.room(Action::Takedown), Room::Reserved);
+        quotas.add(Action::Takedown, 0, -1);
+        assert_eq!(quotas.room(Action::Takedown), Room::Free);
+    }
+
+    #[test]
+    fn zero_allows_none_but_tags_have_no_quota() {
+        assert!(matches!(quotas(0).room(Action::Escalate), Room::UsedUp(_)));
+        assert_eq!(quotas(0).room(Action::Tag), Room::Free);
+    }
+}

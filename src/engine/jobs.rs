@@ -1,0 +1,96 @@
+//! Starts jobs, each on a thread of its own so that it can outlive its call, and keeps the list of them.
+
+use super::{Context, Job, Name};
+use crate::cleanup;
+use crate::failure::contain;
+use crate::locks::lock;
+use crate::store::{Detached, Turn, Writer, schema};
+use anyhow::{Result, bail};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// A checkpoint can be held up by the very query that waits for the job. It goes on after this, unwatched.
+pub const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(10);
+const CHECKPOINT_TIMEOUT_WHEN_STOPPED: Duration = Duration::from_secs(1);
+const MAINTAIN_EVERY: Duration = Duration::from_secs(1);
+
+/// Asks `publish` last: it then sees which jobs are ending, and waits for what they store.
+pub fn stop_all(jobs: &[Arc<Job>]) {
+    let (mirrors, others): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.name == Name::Publish);
+    others.into_iter().chain(mirrors).for_each(|job| job.stop.cancel());
+}
+
+/// The jobs of one DuckDB instance.
+#[derive(Default, Clone)]
+pub struct Jobs(Arc<Mutex<Vec<Arc<Job>>>>);
+
+impl Jobs {
+    /// Those that have ended too, until they are forgotten or started again.
+    pub fn all(&self) -> Vec<Arc<Job>> {
+        lock(&self.0).clone()
+    }
+
+    /// Prepares the tables, runs `work`, and checkpoints.
+    pub fn start<F: Future<Output = Result<()>>>(
+        &self,
+        context: Context,
+        work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
+    ) -> Result<Arc<Job>> {
+        let job = Arc::clone(&context.job);
+        let mut jobs = lock(&self.0);
+        let is_twin = |other: &Job| other.name == job.name && other.database.name == job.database.name;
+        if job.name.is_exclusive() && jobs.iter().any(|other| is_twin(other) && !other.has_ended()) {
+            bail!(
+                "the job {0} is already running on the database {1}; end it with skywatch_stop('{0}') first{2}",
+                job.name,
+                job.database.name,
+                if job.name == Name::Capture { ". One job can follow a list of sources" } else { "" }
+            );
+        }
+        std::thread::Builder::new().name("skywatch-job".into()).spawn(move || run(Arc::new(context), work))?;
+        jobs.retain(|other| !is_twin(other) || !other.has_ended());
+        jobs.push(Arc::clone(&job));
+        Ok(job)
+    }
+
+    /// Takes a job off the list.
+    pub fn forget(&self, job: &Arc<Job>) {
+        lock(&self.0).retain(|other| !Arc::ptr_eq(other, job));
+    }
+}
+
+fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(Arc<Context>) -> F) {
+    let (job, engine) = (Arc::clone(&context.job), Arc::clone(&context.engine));
+    let _log = tracing::dispatcher::set_default(&job.log);
+    let main = async {
+        context.store.write(Turn::InOrder, 0, schema::prepare).await?;
+        job.spawn(maintain(Arc::clone(&engine.writer), context.cache_bytes));
+        let outcome = work(Arc::clone(&context)).await;
+        let grace = if job.in_background { CHECKPOINT_TIMEOUT } else { CHECKPOINT_TIMEOUT_WHEN_STOPPED };
+        job.with_grace(grace, tokio::time::timeout(CHECKPOINT_TIMEOUT, engine.writer.checkpoint())).await;
+        outcome
+    };
+    if let Err(error) = contain(|| engine.runtime.block_on(main)) {
+        job.fail(&error);
+    }
+    engine.runtime.block_on(job.drop_tasks());
+    engine.runtime.block_on(cleanup::finish());
+    // Whoever waits for the job may close the database next, so its connections go first.
+    drop((context, engine));
+    job.mark_ended();
+}
+
+/// Trims the cache, and fails when the database is detached, which a job with nothing to write would not notice.
+async fn maintain(writer: Arc<Writer>, cache_bytes: Option<u64>) -> Result<()> {
+    loop {
+        tokio::time::sleep(MAINTAIN_EVERY).await;
+        let (pool, database) = (Arc::clone(&writer.pool), writer.database.clone());
+        let checked = tokio::task::spawn_blocking(move || database.check_attached(&*pool.lease()?)).await?;
+        if checked.as_ref().is_err_and(anyhow::Error::is::<Detached>) {
+            return checked;
+        }
+        if let Some(most) = cache_bytes {
+            writer.trim_cache(most).await;
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Applies the deletions that the firehose reports: a sampled post is erased, and other content is kept but marked, so
+//! that exports leave it out. Finding it scans large tables, so deletions are noted in `sample_removals` with the
+//! cursor, and worked off now and then.
+
+use crate::atproto::datetime::Time;
+use crate::atproto::subject::PROFILE;
+use crate::hydrate::{erase_content, evidence_among};
+use crate::store::Append;
+use crate::store::deletions::{self, Reason};
+use crate::store::sql::{column, has_rows, texts, timestamp, value};
+use anyhow::Result;
+use duckdb::Connection;
+use std::time::Duration;
+
+/// An AppView that lags may serve a deleted post for a while. What is remembered keeps its note for as long as that.
+const KEPT_FOR: Duration = Duration::from_secs(3600);
+
+/// `subjects` are posts, profile records and accounts. A database with no content, and none on its way, needs no notes.
+pub fn note(db: &Connection, subjects: &[String]) -> Result<()> {
+    let content = ["posts", "profiles", "hydration", "remembered"].map(|table| format!("EXISTS (FROM {table})"));
+    if subjects.is_empty() || !value::<bool>(db, &format!("SELECT {}", content.join(" OR ")), [])? {
+        return Ok(());
+    }
+    let now = Time::now();
+    Append::new(subjects).column("subject", String::as_str).column("noticed_at", |_| now).to(db, "sample_removals")
+}
+
+/// For subjects that were made anew at `time` or later. A replayed event does not undo what a recheck has found since.
+pub fn undo(db: &Connection, subjects: &[String], time: Time) -> Result<()> {
+    if subjects.is_empty() || !has_rows(db, "(SELECT 1 FROM sample_removals UNION ALL SELECT 1 FROM deletions)")? {
+        return Ok(());
+    }
+    let (named, time) = (texts(subjects), timestamp(time));
+    Ok(db.execute_batch(&format!(
+        "DELETE FROM deletions WHERE NOT erased AND subject IN {named}
+            AND (noticed_at < {time} OR subject IN (SELECT subject FROM sample_removals));
+         DELETE FROM sample_removals WHERE subject IN {named}"
+    ))?)
+}
+
+/// Says whether it erased any. Evidence stays.
+pub fn apply(db: &Connection) -> Result<bool> {
+    if !has_rows(db, "sample_removals")? {
+        return Ok(false);
+    }
+    let sampled_by = |column| {
+        format!(
+            "SELECT uri FROM posts JOIN sample_removals ON subject = {column} AND noticed_at >= fetched_at WHERE origin = 'sample'"
+        )
+    };
+    let mut erased: Vec<String> = column(db, &format!("{} UNION {}", sampled_by("uri"), sampled_by("did")), [])?;
+    let kept = evidence_among(db, &erased)?;
+    erased.retain(|uri| !kept.contains_key(uri));
+    erase_content(db, &erased)?;
+    let stored = format!(
+        "SELECT uri FROM posts SEMI JOIN sample_removals ON subject = uri
+         UNION SELECT did FROM posts SEMI JOIN sample_removals ON subject = did
+         UNION SELECT name FROM (SELECT unnest([did, 'at://' || did || '/{PROFILE}/self']) AS name FROM profiles)
+            SEMI JOIN sample_removals ON subject = name
+         EXCEPT SELECT subject FROM deletions WHERE reason = 'deleted'"
+    );
+    deletions::mark(db, &column(db, &stored, [])?, Reason::Deleted, false)?;
+    db.execute_batch(&format!(
+        "DELETE FROM sample_removals WHERE (noticed_at < {} OR subject IN {})
+            AND subject NOT IN (SELECT unnest([uri, split_part(uri, '/', 3)]) FROM remembered)",
+        timestamp(Time::now().minus(KEPT_FOR)),
+        texts(&erased)
+    ))?;
+    Ok(!erased.is_empty())
+}

@@ -1,0 +1,54 @@
+//! The life of a watch.
+
+use super::chunk::Position;
+use super::maintenance;
+use super::state::{Plan, Watch};
+use crate::engine::{Context, Following, Health, State, source};
+use crate::hydrate::{Fetching, Scope};
+use crate::locks::lock;
+use crate::rules::Automod;
+use crate::store::cursors;
+use crate::store::sql::has_rows;
+use anyhow::Result;
+use std::sync::Arc;
+
+/// Returns when the plan's end has come, or the job is stopped.
+pub async fn run(context: Arc<Context>, plan: Plan) -> Result<()> {
+    let (job, following) = (&context.job, Following::new(&context, plan.ends));
+    let (health, name) = (Health::new(plan.url.to_string(), job), plan.url.to_string());
+    let load =
+        move |db: &duckdb::Connection| Ok((cursors::load(db, &name)?, has_rows(db, "posts WHERE origin = 'sample'")?));
+    let (stored, had_sample) = context.store.read(load).await?;
+    let mut position = Position::at(plan.start, stored.as_ref());
+    lock(&health.status).cursor = position.seq;
+    let scope = (plan.sample > 0.0 || plan.remember.is_some()).then_some(Scope::Blobs);
+    let Some(fetching) = Fetching::start(&context, &plan.media, scope).await? else { return Ok(()) };
+    let watch = Arc::new(Watch {
+        context: Arc::clone(&context),
+        health: Arc::clone(&health),
+        closing: following.closing.clone(),
+        fetching,
+        automod: Automod::start(&context, plan.rules, None).await?,
+        has_deletions: true.into(),
+        new_authors: Default::default(),
+        has_dropped_batch: false.into(),
+        gathering: Default::default(),
+        plan,
+    });
+    let followed = Arc::clone(&watch);
+    let reader = job.spawn(async move { source::follow(&followed, &mut position, &followed.closing).await });
+    let maintainer = job.spawn(maintenance::repeat(Arc::clone(&watch)));
+    if had_sample {
+        watch.new_authors.raise();
+    }
+    job.spawn(maintenance::keep_learning_opt_outs(Arc::clone(&watch)));
+
+    let is_done = || watch.fetching.is_own_work_done() && watch.automod.is_idle() && watch.new_authors.is_served();
+    following.run_until_end(std::slice::from_ref(&health), is_done).await;
+    tokio::try_join!(reader, maintainer)?;
+    health.set_state(State::Finishing);
+    maintenance::run(&watch, job.started_at).await?;
+    job.until(|| watch.new_authors.is_served()).await;
+    following.finish(is_done).await;
+    tokio::join!(watch.fetching.end(), watch.automod.end()).0
+}

@@ -1,0 +1,74 @@
+//! What all the jobs on one database share for fetching, so that nothing is fetched twice.
+
+use super::blob_rows::BlobPolicy;
+use super::enqueue::{self, Request};
+use super::known_subjects::KnownSubjects;
+use super::scheduler::Scheduler;
+use super::uploads::Uploads;
+use super::{direct, scheduler};
+use crate::atproto::datetime::Time;
+use crate::engine::Job;
+use crate::locks::lock;
+use crate::store::Content;
+use crate::store::queue::{Priority, Queued};
+use anyhow::{Result, bail};
+use duckdb::Connection;
+use std::sync::{Arc, Mutex, Weak};
+
+/// The engine holds one.
+#[derive(Default)]
+pub struct Hydrator {
+    pub(super) scheduler: Arc<Scheduler>,
+    pub(super) uploads: Uploads,
+    known: Mutex<KnownSubjects>,
+    /// The jobs that follow a source, and whether each keeps bytes.
+    followers: Mutex<Vec<(Weak<Job>, bool)>>,
+}
+
+impl Hydrator {
+    /// Any of the jobs may fetch what another has queued, so they must agree on whether bytes may be kept.
+    pub(super) fn admit(&self, job: &Arc<Job>, member: &scheduler::Member) -> Result<()> {
+        if matches!(member.scope, scheduler::Scope::Requested | scheduler::Scope::Queued) {
+            return Ok(());
+        }
+        let mut followers = lock(&self.followers);
+        followers.retain(|(job, _)| job.upgrade().is_some_and(|job| !job.has_ended()));
+        let mut others = followers.iter().filter(|(_, keeps)| *keeps != member.keeps_bytes);
+        if let Some(other) = others.find_map(|(job, _)| job.upgrade()) {
+            bail!(
+                "the job {} runs with hydrate_blobs := {}, and the jobs on one database share their fetching; use the same, or another database",
+                other.name,
+                !member.keeps_bytes
+            );
+        }
+        followers.push((Arc::downgrade(job), member.keeps_bytes));
+        Ok(())
+    }
+
+    /// Queues the subjects that are new, and again those for which a request brings a reason. What has been fetched
+    /// since `fetched_since`, an older label does not have fetched again.
+    pub fn enqueue<'a>(
+        &self,
+        db: &Connection,
+        requests: impl Iterator<Item = Request<'a>>,
+        fetched_since: Time,
+    ) -> Result<Queued> {
+        enqueue::enqueue(db, &mut lock(&self.known), requests, fetched_since)
+    }
+
+    /// For requests that must not replace what is stored, since that may be a label's evidence.
+    pub fn enqueue_unstored(&self, db: &Connection, requests: Vec<Request>, fetched_since: Time) -> Result<Queued> {
+        enqueue::enqueue_unstored(db, &mut lock(&self.known), requests, fetched_since)
+    }
+
+    /// Stores subjects with content that needed no fetch. Returns how many were not stored before.
+    pub fn store_direct(
+        &self,
+        db: &Connection,
+        items: &[(String, Content)],
+        (priority, policy): (Priority, BlobPolicy),
+        queued: &mut Queued,
+    ) -> Result<usize> {
+        direct::store(db, &mut lock(&self.known), items, (priority, policy), queued)
+    }
+}

@@ -1,0 +1,122 @@
+//! Posts and accounts as the AppView shows them.
+
+use super::Fault;
+use super::Urgency;
+use super::hosts::Purpose;
+use super::urls::xrpc_url;
+use super::xrpc::Xrpc;
+use crate::atproto::datetime::Time;
+use crate::atproto::items;
+use crate::atproto::record::{NO_UNAUTHENTICATED, Record};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use serde_json::value::RawValue;
+use std::collections::HashMap;
+use url::Url;
+
+pub const MAX_POSTS_PER_REQUEST: usize = 25;
+const MAX_POSTS_BYTES: usize = 16 << 20;
+pub const MAX_PROFILES_PER_REQUEST: usize = 25;
+const MAX_PROFILES_BYTES: usize = 4 << 20;
+
+/// `None` is unknown.
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Profile {
+    pub handle: Option<String>,
+    pub display_name: Option<String>,
+    pub description: Option<String>,
+    pub has_avatar: Option<bool>,
+    /// In microseconds.
+    pub created_at: Option<i64>,
+    pub followers: Option<i64>,
+    pub follows: Option<i64>,
+    pub posts: Option<i64>,
+    pub labels: Vec<String>,
+    pub negated_labels: Vec<String>,
+    pub flags: Vec<String>,
+    pub takendown: bool,
+    #[serde(skip)]
+    pub hides_from_logged_out: bool,
+}
+
+#[derive(Deserialize)]
+struct PostsAnswer {
+    posts: Vec<Box<RawValue>>,
+}
+
+#[derive(Deserialize)]
+struct PostView {
+    uri: String,
+    cid: String,
+    record: Box<RawValue>,
+    #[serde(default)]
+    author: Author,
+}
+
+#[derive(Default, Deserialize)]
+struct Author {
+    labels: Option<Vec<serde_json::Value>>,
+}
+
+/// A post as the AppView shows it.
+pub struct ShownPost {
+    pub record: Record,
+    /// False says little: the AppView shows no label of a profile that it hides.
+    pub shows_opt_out: bool,
+}
+
+/// Answers for many accounts in one request, whichever hosts they are on.
+#[derive(Clone)]
+pub struct AppView {
+    pub(super) xrpc: Xrpc,
+    pub(super) url: Url,
+}
+
+impl AppView {
+    /// By URI, those of the posts that the AppView shows and that match their CID.
+    pub async fn posts(&self, uris: &[&str], urgency: Urgency) -> Result<HashMap<String, ShownPost>, Fault> {
+        let url = xrpc_url(&self.url, "app.bsky.feed.getPosts", uris.iter().map(|uri| ("uris", *uri)));
+        let PostsAnswer { posts } = self.xrpc.get(url, Purpose::Shortcut, urgency).await?.json(MAX_POSTS_BYTES).await?;
+        let views = posts
+            .iter()
+            .take(MAX_POSTS_PER_REQUEST)
+            .filter_map(|view| serde_json::from_str::<PostView>(view.get()).ok());
+        let check = |view: PostView| {
+            let record = Record::checked(Some(&view.cid), view.record.get()).ok()?;
+            let shows_opt_out = view.author.labels.iter().flatten().any(|label| label["val"] == NO_UNAUTHENTICATED);
+            Some((view.uri, ShownPost { record, shows_opt_out }))
+        };
+        Ok(views.filter_map(check).collect())
+    }
+
+    /// With their DIDs. The AppView leaves out accounts that are inactive or too new for it.
+    pub async fn profiles(&self, dids: &[&str]) -> Result<Vec<(String, Profile)>, Fault> {
+        let url = xrpc_url(&self.url, "app.bsky.actor.getProfiles", dids.iter().map(|did| ("actors", *did)));
+        let answer: Value =
+            self.xrpc.get(url, Purpose::Query, Urgency::Backlog).await?.json(MAX_PROFILES_BYTES).await?;
+        let read = |view: &Value| {
+            let (text, did) = (|name: &str| view[name].as_str().map(str::to_owned), view["did"].as_str()?);
+            let on_account = items(&view["labels"]).filter(|label| label["uri"] == did && label["neg"] != true);
+            let profile = Profile {
+                handle: text("handle").filter(|handle| handle != "handle.invalid"),
+                display_name: text("displayName"),
+                description: text("description"),
+                has_avatar: Some(view["avatar"].is_string()),
+                // The AppView writes the year 1 for an age that it does not know.
+                created_at: text("createdAt")
+                    .and_then(|text| Time::parse(&text).ok())
+                    .map(|time| time.0)
+                    .filter(|time| *time > 0),
+                followers: view["followersCount"].as_i64(),
+                follows: view["followsCount"].as_i64(),
+                posts: view["postsCount"].as_i64(),
+                labels: on_account.filter_map(|label| label["val"].as_str().map(str::to_owned)).collect(),
+                hides_from_logged_out: items(&view["labels"])
+                    .any(|label| label["val"] == NO_UNAUTHENTICATED && label["neg"] != true),
+                ..Profile::default()
+            };
+            dids.contains(&did).then(|| (did.to_owned(), profile))
+        };
+        Ok(items(&answer["profiles"]).filter_map(read).collect())
+    }
+}

@@ -1,0 +1,167 @@
+//! Runs the lookups for a batch, and then the rules that need them.
+
+use super::batch::{Batch, IsStopped};
+use super::compile::CompiledRule;
+use super::definition::Mode;
+use super::event::Event;
+use super::lookups::{COLUMNS, Fetch, Lookup, Setup};
+use crate::actions::Action;
+use crate::net::Fault;
+use anyhow::{Result, bail};
+use futures_util::future::join_all;
+use serde_json::Value;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// After a fetch that took longer, the firehose does not wait for that lookup.
+const SLOW: Duration = Duration::from_secs(1);
+/// A chain of flags, each set because of the last, is followed this far within a batch.
+const MOST_ROUNDS: usize = 20;
+
+/// A rule, and the numbers of the events on which it needs its lookups.
+pub type Candidates = (Arc<CompiledRule>, BTreeSet<usize>);
+/// The number of an event, and a rule that it matches.
+pub type Hit = (usize, Arc<CompiledRule>);
+
+/// One of each lookup, by its position in `COLUMNS`.
+pub struct LookupRunner {
+    lookups: Vec<Arc<dyn Lookup>>,
+    was_slow: Vec<AtomicBool>,
+    runtime: tokio::runtime::Handle,
+    is_stopped: Arc<IsStopped>,
+}
+
+impl LookupRunner {
+    /// Makes the lookups, with empty caches.
+    pub fn new(setup: &Setup, runtime: tokio::runtime::Handle, is_stopped: Arc<IsStopped>) -> Self {
+        let (lookups, was_slow) = COLUMNS.iter().map(|column| ((column.new)(setup), AtomicBool::new(false))).unzip();
+        Self { lookups, was_slow, runtime, is_stopped }
+    }
+
+    /// Shows every lookup the live events.
+    pub fn observe(&self, events: &[Event]) {
+        self.lookups.iter().for_each(|lookup| lookup.observe(events));
+    }
+
+    /// Fills the lookups' caches side by side, and returns those that are late, and the faults of the others.
+    /// With a `backlog` of lookups that events wait for, it asks neither those nor any that was slow last time.
+    pub fn fetch(
+        &self,
+        batch: &Batch,
+        candidates: &[Candidates],
+        timeout: Duration,
+        backlog: Option<&BTreeSet<usize>>,
+    ) -> Result<(Vec<usize>, Vec<Fault>)> {
+        let (mut fetches, mut late, mut faults) = (Vec::new(), Vec::new(), Vec::new());
+        for (lookup, _, events) in needs(batch, candidates) {
+            // An event does not overtake those that wait, since their rules may set flags that it must see.
+            if backlog.is_some_and(|backlog| backlog.contains(&lookup)) {
+                late.push(lookup);
+                continue;
+            }
+            match Arc::clone(&self.lookups[lookup]).fetch(batch.db, &events)? {
+                Some(_) if backlog.is_some() && self.was_slow[lookup].load(Relaxed) => late.push(lookup),
+                fetch => fetches.extend(fetch.map(|fetch| (lookup, fetch))),
+            }
+        }
+        let began = Instant::now();
+        let run = async |(lookup, fetch): (usize, Fetch)| {
+            let outcome = tokio::time::timeout(timeout, fetch).await;
+            self.was_slow[lookup].store(began.elapsed() > SLOW, Relaxed);
+            (lookup, outcome)
+        };
+        let stopped = async {
+            while !(self.is_stopped)() {
+                tokio::time::sleep(crate::engine::POLL).await;
+            }
+        };
+        let outcomes = self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                outcomes = join_all(fetches.into_iter().map(run)) => Ok(outcomes),
+                // What was cut off must not pass for unknown.
+                () = stopped => bail!("interrupted"),
+            }
+        });
+        for (lookup, outcome) in outcomes? {
+            match outcome {
+                Ok(outcome) => faults.extend(outcome.err()),
+                Err(_) => late.push(lookup),
+            }
+        }
+        Ok((late, faults))
+    }
+
+    /// Runs the rules on their candidates with what the lookups have now, and adds to the `hits` of the other rules.
+    pub fn run_rules(
+        &self,
+        batch: &mut Batch,
+        candidates: &[Candidates],
+        have_waited: bool,
+        hits: &mut Vec<Hit>,
+    ) -> Result<()> {
+        let mut values = BTreeMap::<usize, Vec<(usize, Value)>>::new();
+        for (lookup, numbers, events) in needs(batch, candidates) {
+            for (number, value) in
+                numbers.into_iter().zip(self.lookups[lookup].values(batch.db, &events, have_waited)?)
+            {
+                values.entry(number).or_default().push((lookup, value));
+            }
+        }
+        // An event must see the flags that earlier events of its batch have set, so the rules run until those settle.
+        let (settled, mut last) = (hits.len(), BTreeMap::new());
+        for _ in 0..MOST_ROUNDS {
+            let objects = self.with_flags(batch.events, &values, hits);
+            if objects == last {
+                break;
+            }
+            batch.set_lookups(&objects)?;
+            hits.truncate(settled);
+            for (compiled, numbers) in candidates.iter().filter(|(_, numbers)| !numbers.is_empty()) {
+                let found = batch.matches(&compiled.rule, &compiled.joins(true), &compiled.condition);
+                let own = found.into_iter().filter(|number| numbers.contains(number));
+                hits.extend(own.map(|number| (number, Arc::clone(compiled))));
+            }
+            last = objects;
+        }
+        Ok(())
+    }
+
+    /// Each event's looked-up values as a JSON object, with the flags that `hits` set on its author before it.
+    fn with_flags(
+        &self,
+        events: &[Event],
+        values: &BTreeMap<usize, Vec<(usize, Value)>>,
+        hits: &[Hit],
+    ) -> BTreeMap<usize, String> {
+        let mut flags = HashMap::<&str, Vec<(usize, &str)>>::new();
+        for (number, rule) in hits.iter().map(|(number, compiled)| (*number, &compiled.rule)) {
+            if let (Action::Flag, Mode::Live, Some(flag)) = (rule.action, rule.mode, &rule.value) {
+                flags.entry(events[number].target(rule.target).0).or_default().push((number, flag));
+            }
+        }
+        let object = |(&number, values): (&usize, &Vec<(usize, Value)>)| {
+            let own = flags.get(events[number].did.as_str()).into_iter().flatten();
+            let earlier: Vec<&str> = own.filter(|(set_at, _)| *set_at < number).map(|(_, flag)| *flag).collect();
+            let fields = values.iter().cloned().map(|(lookup, mut value)| {
+                self.lookups[lookup].add_flags(&mut value, &earlier);
+                (COLUMNS[lookup].name, value)
+            });
+            (number, Value::from_iter(fields).to_string())
+        };
+        values.iter().map(object).collect()
+    }
+}
+
+/// Each lookup that is needed, with the events that need it and their numbers.
+fn needs<'a>(batch: &Batch<'a>, candidates: &[Candidates]) -> Vec<(usize, BTreeSet<usize>, Vec<&'a Event>)> {
+    let of_lookup = |lookup| {
+        let needing = candidates.iter().filter(|(compiled, _)| compiled.lookups.contains(&lookup));
+        let numbers: BTreeSet<usize> = needing.flat_map(|(_, numbers)| numbers).copied().collect();
+        let events: Vec<&Event> = numbers.iter().map(|number| &batch.events[*number]).collect();
+        (!events.is_empty()).then_some((lookup, numbers, events))
+    };
+    (0..COLUMNS.len()).filter_map(of_lookup).collect()
+}

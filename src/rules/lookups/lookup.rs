@@ -1,0 +1,50 @@
+//! What a lookup is: a column of a rule's events that is slow to get, and so is filled in only where a rule needs it.
+
+use crate::config::RuleSettings;
+use crate::net::Profile;
+use crate::net::{Fault, Net};
+use crate::rules::event::Event;
+use anyhow::Result;
+use duckdb::Connection;
+use futures_util::future::BoxFuture;
+use serde_json::Value;
+use std::sync::Arc;
+
+/// How a lookup appears in SQL, and how it is made.
+pub struct Column {
+    /// What conditions call it.
+    pub name: &'static str,
+    /// The structure of its values, as `from_json` takes it.
+    pub structure: &'static str,
+    /// Makes the column from `event_time` and from `found`, which is a value of that structure.
+    pub expression: &'static str,
+    pub new: fn(&Setup) -> Arc<dyn Lookup>,
+}
+
+/// What lookups are made from.
+pub struct Setup<'a> {
+    pub net: &'a Net,
+    pub settings: RuleSettings,
+    /// Nothing from after an event may be known to it then.
+    pub is_backtest: bool,
+    /// The author that a case file describes: a DID, and its profile if the AppView shows one.
+    pub author: Option<(&'a str, Option<&'a Profile>)>,
+}
+
+/// The slow part of a lookup. It may be dropped at any point, and keeps what it has got by then.
+pub type Fetch = BoxFuture<'static, Result<(), Fault>>;
+
+/// Gives a column its values in two steps, so that events can wait for the first while other rules go on.
+pub trait Lookup: Send + Sync {
+    /// The work that fills its cache for these events, or `None` if nothing is lacking.
+    fn fetch(self: Arc<Self>, db: &Connection, events: &[&Event]) -> Result<Option<Fetch>>;
+
+    /// A value for each event, from the cache and the tables. If they `have_waited`, later events are stored already.
+    fn values(&self, db: &Connection, events: &[&Event], have_waited: bool) -> Result<Vec<Value>>;
+
+    /// Sees the live events, which may outdate its cache.
+    fn observe(&self, _events: &[Event]) {}
+
+    /// Adds to a value the flags that earlier events of its batch have set on its author.
+    fn add_flags(&self, _value: &mut Value, _flags: &[&str]) {}
+}

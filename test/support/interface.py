@@ -1,0 +1,38 @@
+"""What a program can rely on. `PYTHONPATH=test python -m support.interface` prints it, to freeze a release's."""
+
+import json
+import tempfile
+
+from support.duck import Shell
+
+OTHER_FORMS = ["skywatch_hydrate('x')", "skywatch_publish('x')", "skywatch_backtest('x', details := true)"]
+
+
+def interface_of(db):
+    """By function, call, table or view, its typed arguments or columns, in order; and the settings."""
+    db.sql("CALL skywatch_init()")
+    found = {}
+    functions = "SELECT function_name, function_type, parameters, parameter_types, return_type FROM duckdb_functions()"
+    for name, kind, parameters, types, returned in db.rows(
+        f"{functions} WHERE starts_with(function_name, 'skywatch_')"
+    ):
+        arguments = [f"{parameter} {taken}" for parameter, taken in zip(parameters, types, strict=True)]
+        found[f"arguments of {name}"] = sorted(
+            {*found.get(f"arguments of {name}", []), *arguments, f"gives {returned}"}
+        )
+        if kind == "table":
+            found[f"{name}({repr('x') if 'col0' in parameters else ''})"] = None
+    found |= dict.fromkeys(OTHER_FORMS + db.column("SELECT table_name FROM information_schema.tables"))
+    for source in [source for source, known in found.items() if known is None]:
+        found[source] = db.column(f"SELECT column_name || ' ' || column_type FROM (DESCRIBE FROM {source})")
+    found["settings"] = db.column("SELECT concat_ws(' ', variable, option) FROM skywatch_settings() ORDER BY ALL")
+    return dict(sorted(found.items()))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, Shell("1.5.6", folder, {}) as shell:
+        print(
+            "{\n"
+            + ",\n".join(f"{json.dumps(name)}: {json.dumps(known)}" for name, known in interface_of(shell).items())
+            + "\n}"
+        )
