@@ -50,6 +50,7 @@ test: test-programs release duckdb tools
 
 test-refnet: test-programs release duckdb tools
 	test/refnet/setup.sh
+	@scripts/system_packages.sh caddy:caddy
 	$(TOOLS)/pytest test/refnet $(PYTEST_ARGS)
 
 test-container: release duckdb tools

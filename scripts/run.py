@@ -10,6 +10,7 @@ from support import demo, startup
 from support.paths import EXTENSION, duckdb_cli
 from support.quoting import quote
 from support.simnet import Network
+from support.webhook import Webhook
 
 DEMO_DATABASE = Path("data/demo.duckdb")
 SUMMARY = "SELECT source, state, stored, message FROM"
@@ -50,16 +51,24 @@ def show_demo(version: str, on_terminal: bool) -> int:
         leftover.unlink(missing_ok=True)
     with Network() as network:
         labeler = demo.seed(network)
-        # SET overrides .env, so that no real login, filter or storage setting reaches the demo.
-        unset = ("bsky_handle", "capture_labels", "shard", "metrics_address")
-        overrides = dict.fromkeys(unset, "") | {"hydrate_blobs": "false", "hash_images": "true"}
+        labeling, own_settings = demo.labeling(network)
+        # SET overrides .env, so that no real filter, limit or storage setting reaches the demo.
+        unset = ("capture_labels", "shard", "metrics_address", "label_rate", "quota_labels", "quota_reviews")
+        overrides = dict.fromkeys(unset, "") | {
+            "hydrate_blobs": "false",
+            "hash_images": "true",
+            "act_through": "labeler",
+        }
         statements = [
             *(f"SET skywatch_{name} = {quote(value)}" for name, value in overrides.items()),
             f"{SUMMARY} skywatch_capture({quote(labeler.handle)}, until_idle := INTERVAL '1 second')",
             "SELECT text, labels, retracted FROM labeled_posts ORDER BY text",
             "SELECT alt, phash, pdq FROM blobs ORDER BY alt",
+            *labeling,
         ]
-        settings = network.settings() | {"BSKY_PASSWORD": "your-app-password", "LOG_LEVEL": "warn"}
+        settings = (
+            network.settings() | own_settings | {"LOG_LEVEL": "warn", "SKYWATCH_SLACK_WEBHOOK": Webhook(network).url}
+        )
         process = subprocess.Popen(shell(version, DEMO_DATABASE, statements, on_terminal), env=os.environ | settings)
         while process.poll() is None:
             try:

@@ -15,6 +15,7 @@ mod firehose;
 mod functions;
 mod host;
 mod hydrate;
+mod labeler;
 mod locks;
 mod log;
 pub mod media;

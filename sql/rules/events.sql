@@ -14,7 +14,8 @@ SELECT event_number, event_kind, event_time, seq, did, subject, if(subject LIKE 
     coalesce(d.facets, []) AS facets,
     coalesce(d.images, []) AS images,
     coalesce(d.alt_texts, []) AS alt_texts,
-    d.handle, d.status, d.val, d.neg, d.src, d.sig_status, d.type, d.created_by, d.event
+    d.handle, d.status, d.val, d.neg, d.src, d.sig_status, d.type, d.created_by, d.event,
+    d.reason_type, d.reason, d.reported_by, d.is_appeal
 FROM (
     SELECT *, from_json(details, '{
         "text": "VARCHAR", "display_name": "VARCHAR", "description": "VARCHAR", "created_at": "BIGINT",
@@ -23,7 +24,8 @@ FROM (
         "facets": [{"type": "VARCHAR", "value": "VARCHAR", "text": "VARCHAR"}],
         "images": ["VARCHAR"], "alt_texts": ["VARCHAR"], "handle": "VARCHAR", "status": "VARCHAR",
         "val": "VARCHAR", "neg": "BOOLEAN", "src": "VARCHAR", "sig_status": "VARCHAR",
-        "type": "VARCHAR", "created_by": "VARCHAR", "event": "JSON"
+        "type": "VARCHAR", "created_by": "VARCHAR", "event": "JSON",
+        "reason_type": "VARCHAR", "reason": "VARCHAR", "reported_by": "VARCHAR", "is_appeal": "BOOLEAN"
     }') AS d
     FROM skywatch_staged
     WHERE NOT is_bare

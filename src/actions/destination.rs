@@ -1,5 +1,6 @@
 //! What the outbox needs of a place that actions go to. Safeguards, quotas and retries are no concern of a destination.
 
+use super::action::Action;
 use super::pending::{Outcome, Pending};
 use crate::net::Fault;
 use futures_util::future::BoxFuture;
@@ -10,11 +11,31 @@ pub trait Destination: Send + Sync {
     /// What messages call it.
     fn name(&self) -> &'static str;
 
+    /// Why it can never take this action, if it cannot.
+    fn refusal(&self, _: &Pending) -> Option<String> {
+        None
+    }
+
+    /// What the user should know, although the action is applied.
+    fn warning(&self, _: &Pending) -> Option<String> {
+        None
+    }
+
+    /// Whether it must be told which version of a record this action is about.
+    fn needs_version(&self, _: Action) -> bool {
+        true
+    }
+
     /// What has been done to the action's subject so far. Only the parts that bear on this action need be filled in.
     fn history<'a>(&'a self, pending: &'a Pending) -> BoxFuture<'a, Result<History, Fault>>;
 
     /// Applies the action to the record's version `cid`, or else to the account, and keeps its `external_id`.
     fn apply<'a>(&'a self, pending: &'a Pending, cid: Option<&'a str>) -> BoxFuture<'a, Result<Outcome, Fault>>;
+
+    /// For a destination inside the database: writes what was applied, in the transaction that stores the outcomes.
+    fn store(&self, _: &duckdb::Connection) -> anyhow::Result<()> {
+        Ok(())
+    }
 }
 
 /// What the safeguards weigh. "The value" is that of the action in question.
@@ -35,7 +56,7 @@ pub struct History {
 /// Whether a subject has a label.
 #[derive(Default)]
 pub enum LabelState {
-    /// It was never applied, has expired, or was negated by skywatch.
+    /// It was never applied, has expired, or was negated by a rule.
     #[default]
     Absent,
     /// It is in force, on this version if the subject is a record.

@@ -1,7 +1,8 @@
-//! Tells Slack of the actions that were sent, beside the sending and at a pace that Slack accepts.
+//! Tells Slack of the actions that were sent and the reports that came, beside the sending and at a pace that Slack accepts.
 
 use super::pending::Pending;
 use crate::atproto::datetime::Time;
+use crate::atproto::report::Report;
 use crate::engine::Context;
 use crate::locks::lock;
 use crate::net::slack::{MOST_ITEMS, PAUSE_BETWEEN_MESSAGES, REST_AFTER_FAULT, Undelivered, fitting};
@@ -13,12 +14,13 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+const EXCERPT_CHARACTERS: usize = 300;
 /// A job that is ending waits this long, this many times, for a webhook that limits requests.
 const LONGEST_LAST_WAIT: Duration = Duration::from_secs(2);
 const LAST_WAITS: usize = 3;
 const TIMEOUT_AFTER_A_STOP: Duration = Duration::from_millis(400);
 
-/// What Slack is told of one action.
+/// What Slack is told of one action or report.
 pub struct Notice {
     action: String,
     excerpt: String,
@@ -30,9 +32,25 @@ impl Notice {
     pub fn of(pending: &Pending) -> Self {
         let Pending { rule, subject, action, value, excerpt, event_subject, .. } = pending;
         let value = value.as_ref().map(|value| format!(" {value}")).unwrap_or_default();
-        let words: Vec<&str> = excerpt.as_deref().unwrap_or_default().split_whitespace().collect();
-        let action = format!("Rule {rule}: {}{value} on {subject}", action.as_str());
-        Self { action, excerpt: words.join(" "), quoted_subject: event_subject.clone() }
+        let by = rule.as_ref().map_or("By hand".into(), |rule| format!("Rule {rule}"));
+        Self::new(format!("{by}: {}{value} on {subject}", action.as_str()), excerpt.as_deref(), event_subject)
+    }
+
+    /// The notice of a report that our labeler has received.
+    pub fn of_report(report: &Report) -> Self {
+        let Report { subject, reason_type, reason, reported_by, .. } = report;
+        let kind = if report.is_appeal() { "Appeal" } else { "Report" };
+        let name = reason_type.rsplit('#').next().unwrap_or_default();
+        Self::new(format!("{kind} from {reported_by}: {name} on {subject}"), reason.as_deref(), reported_by)
+    }
+
+    fn new(action: String, text: Option<&str>, quoted_subject: &str) -> Self {
+        let words: Vec<&str> = text.unwrap_or_default().split_whitespace().collect();
+        Self {
+            action,
+            excerpt: words.join(" ").chars().take(EXCERPT_CHARACTERS).collect(),
+            quoted_subject: quoted_subject.into(),
+        }
     }
 
     /// Captured text is kept to one line and marked, so that it cannot pass for another action.

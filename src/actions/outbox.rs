@@ -2,69 +2,82 @@
 //! or a lost answer repeats none.
 
 use super::action::Action;
-use super::destination::{Destination, LabelState};
+use super::delivery::deliver;
+use super::destination::Destination;
+use super::labeler::OwnLabeler;
 use super::notices::{Notice, Notices};
 use super::ozone::Ozone;
-use super::pending::{self, Outcome, PAGE, Pending};
+use super::pace::Pace;
+use super::pending::{self, Outcome, PAGE, Pending, Selection};
 use super::quotas::{Quotas, Room};
-use super::safeguards;
 use crate::atproto::datetime::Time;
-use crate::atproto::subject::Subject;
-use crate::atproto::syntax::{Actor, AtUri};
-use crate::config::RuleSettings;
+use crate::atproto::report::Report;
+use crate::config::Through;
 use crate::engine::{Context, Wakeup};
 use crate::locks::lock;
 use crate::net::ozone::NOT_CONFIGURED;
-use crate::net::{Fault, Urgency};
 use crate::store::Turn;
-use crate::store::sql::{has_rows, value};
+use crate::store::sql::value;
 use anyhow::{Context as _, Result};
+use duckdb::Connection;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use tokio::sync::{OwnedMutexGuard, watch};
 
 /// Outcomes are stored at least this often.
 const SAVE_EVERY: Duration = Duration::from_millis(500);
 /// Polling finds what another job has left behind.
 const POLL_EVERY: Duration = Duration::from_secs(30);
-/// A destination is waited for without end, but an author's PDS is not.
-const MOST_TRIES_FOR_A_RECORD: u32 = 10;
+/// A call waits for labels that the pace holds back by up to this long.
+pub const LONGEST_PACED_WAIT: Duration = Duration::from_secs(30);
 
-/// Lets one job at a time send a database's actions.
+/// What a database's outboxes share.
 #[derive(Default)]
-struct Sending(tokio::sync::Mutex<()>);
+struct Shared {
+    /// Lets one at a time work on a page.
+    turn: Arc<tokio::sync::Mutex<()>>,
+    /// Tells the jobs that a person's call has left actions to them.
+    left_behind: watch::Sender<()>,
+}
 
-/// The task that sends a database's pending actions.
+/// Sends a database's pending actions.
 pub struct Outbox {
     context: Arc<Context>,
-    settings: RuleSettings,
-    sending: Arc<Sending>,
-    /// The error says why there is none.
-    destination: Result<Box<dyn Destination>>,
+    shared: Arc<Shared>,
+    ozone: Option<Arc<Ozone>>,
+    /// Where actions go that name no destination.
+    pub(super) usual: Through,
     due: Wakeup,
     /// How many actions it has looked at since it started.
     examined: AtomicUsize,
     notices: Arc<Notices>,
 }
 
+/// What is left after a page.
+pub(super) enum Next {
+    More,
+    /// So many actions are pending and not due, of which the second number are a person's labels.
+    Waiting((usize, usize), Pace),
+}
+
 impl Outbox {
-    /// Starts sending, until the job stops.
-    pub fn start(context: &Arc<Context>, settings: RuleSettings) -> Arc<Self> {
-        let outbox = Arc::new(Self {
+    /// One that sends only when it is asked to.
+    pub(super) fn new(context: &Arc<Context>) -> Self {
+        Self {
             context: Arc::clone(context),
-            settings,
-            sending: context.engine.shared(),
-            destination: context
-                .net
-                .ozone
-                .clone()
-                .context(NOT_CONFIGURED)
-                .map(Ozone::new)
-                .map(|ozone| Box::new(ozone) as _),
+            shared: context.engine.shared(),
+            ozone: context.net.ozone.clone().map(Ozone::new).map(Arc::new),
+            usual: context.settings.labeler.through(context.net.ozone.is_some()),
             due: Wakeup::default(),
             examined: AtomicUsize::default(),
             notices: Notices::start(context),
-        });
+        }
+    }
+
+    /// Starts sending, until the job stops.
+    pub fn start(context: &Arc<Context>) -> Arc<Self> {
+        let outbox = Arc::new(Self::new(context));
         outbox.wake();
         context.job.spawn_until(&context.job.stop, Arc::clone(&outbox).keep_sending());
         outbox
@@ -75,9 +88,19 @@ impl Outbox {
         self.due.raise();
     }
 
+    /// Tells those of the running jobs the same.
+    pub(super) fn wake_all(&self) {
+        self.shared.left_behind.send_replace(());
+    }
+
     /// Whether all that is due has been tried.
     pub fn is_idle(&self) -> bool {
         self.due.is_served()
+    }
+
+    /// Has Slack told of a report that our labeler has received.
+    pub fn tell_of_report(&self, report: &Report) {
+        self.notices.add(vec![Notice::of_report(report)]);
     }
 
     /// Sends the notices that still wait.
@@ -85,62 +108,113 @@ impl Outbox {
         self.notices.end().await;
     }
 
+    /// While this is held, no action is on its way.
+    pub(super) async fn turn(&self) -> OwnedMutexGuard<()> {
+        Arc::clone(&self.shared.turn).lock_owned().await
+    }
+
+    /// The error says which settings the destination lacks.
+    pub(super) fn check(&self, through: Through) -> Result<()> {
+        match through {
+            Through::Ozone => self.ozone.as_ref().map(drop).context(NOT_CONFIGURED),
+            Through::Labeler => self.context.settings.labeler.signer().map(drop),
+        }
+    }
+
+    pub(super) async fn destination(&self, through: Through, page: &[Pending]) -> Result<Arc<dyn Destination>> {
+        Ok(match through {
+            Through::Ozone => self.ozone.clone().context(NOT_CONFIGURED)?,
+            Through::Labeler => {
+                Arc::new(OwnLabeler::open(&self.context, self.context.settings.labeler.signer()?, page).await?)
+            }
+        })
+    }
+
     async fn keep_sending(self: Arc<Self>) -> Result<()> {
-        let (mut wait, store) = (POLL_EVERY, &self.context.store);
+        let (mut wait, mut left_behind) = (POLL_EVERY, self.shared.left_behind.subscribe());
         loop {
-            let Ok(_serving) = tokio::time::timeout(wait, self.due.next()).await else {
-                // A waiting call does not end in the middle of a retry.
-                self.wake();
-                continue;
+            let _serving = tokio::select! {
+                serving = self.due.next() => serving,
+                _ = tokio::time::timeout(wait, left_behind.changed()) => {
+                    // A waiting call does not end in the middle of a retry.
+                    self.wake();
+                    continue;
+                }
             };
-            let _turn = self.sending.0.lock().await;
-            while self.send_page().await? {}
-            let next: Option<Time> = store.read(|db| value(db, "SELECT min(retry_at) FROM rule_actions", [])).await?;
+            while let Some(pause) = self.send_round().await? {
+                tokio::time::sleep(pause).await;
+            }
+            let next_retry = |db: &Connection| value::<Option<Time>>(db, "SELECT min(retry_at) FROM rule_actions", []);
+            let next = self.context.store.read(next_retry).await?;
             wait = next.map_or(POLL_EVERY, |next| next.since(Time::now()).clamp(Duration::from_secs(1), POLL_EVERY));
         }
     }
 
-    /// Says whether to go on at once.
-    async fn send_page(&self) -> Result<bool> {
-        let Context { job, store, .. } = &*self.context;
-        if !store.read(|db| has_rows(db, "rule_actions WHERE state = 'pending'")).await? {
-            return Ok(false);
-        }
-        let destination = match &self.destination {
-            Ok(destination) => &**destination,
-            Err(why) => {
-                job.note(format!("the actions of live rules stay pending, since {why}"));
-                return Ok(false);
+    /// Sends a page to each destination. Returns how soon to go on, if that is soon.
+    async fn send_round(&self) -> Result<Option<Duration>> {
+        let (mut pauses, mut backlog) = (Vec::new(), 0);
+        for through in [Through::Labeler, Through::Ozone] {
+            match self.send_page(Selection { through, usual: self.usual, is_by_hand_only: false }).await? {
+                Next::More => pauses.push(Duration::ZERO),
+                Next::Waiting((0, _), _) => {}
+                Next::Waiting((pending, _), pace) => {
+                    backlog += pending as u64;
+                    let is_soon = |pause: &Duration| !pause.is_zero() && *pause <= LONGEST_PACED_WAIT;
+                    pauses
+                        .extend([true, false].map(|is_urgent| pace.time_for(1, is_urgent)).into_iter().filter(is_soon));
+                }
             }
+        }
+        if !pauses.contains(&Duration::ZERO) {
+            self.context.job.pending_actions.store(backlog, Relaxed);
+        }
+        Ok(pauses.into_iter().min())
+    }
+
+    pub(super) async fn send_page(&self, selection: Selection) -> Result<Next> {
+        let (Context { job, store, net, settings, .. }, through) = (&*self.context, selection.through);
+        let count = store.read(move |db| pending::count(db, selection)).await?;
+        if count.0 == 0 {
+            return Ok(Next::Waiting(count, Pace::default()));
+        } else if let Err(why) = self.check(through) {
+            job.note(format!("the actions of live rules stay pending, since {why}"));
+            return Ok(Next::Waiting(count, Pace::default()));
+        }
+        let turn = self.turn().await;
+        let (rules, rates) = (
+            settings.rules,
+            if through == Through::Labeler { settings.labeler.label_rate.clone() } else { Vec::new() },
+        );
+        let read = move |db: &Connection| {
+            let (quotas, pace) = (Quotas::read(db, rules)?, Pace::read(db, &rates)?);
+            let is_held = |word: &&str| Action::parse(word).is_ok_and(|action| quotas.room(action) == Room::Reserved);
+            let held: Vec<&str> = Action::WORDS.iter().copied().filter(is_held).collect();
+            Ok((pending::due(db, selection, &held, &pace)?, quotas, pace))
         };
-        let mut quotas = Quotas::new(self.settings);
-        for (action, sent, retried) in store.read(pending::used_today).await? {
-            quotas.add(action, sent, retried);
-        }
-        let is_held = |word: &&str| Action::parse(word).is_ok_and(|action| quotas.room(action) == Room::Reserved);
-        let held: Vec<&str> = Action::WORDS.iter().copied().filter(is_held).collect();
-        let page = store.read(move |db| pending::due(db, &held)).await?;
+        let (page, mut quotas, mut pace) = store.read(read).await?;
         if page.is_empty() {
-            return Ok(false);
+            return Ok(Next::Waiting(count, pace));
         }
+        let destination = self.destination(through, &page).await?;
         let (mut outcomes, mut notices, mut goes_on, started) = (Vec::new(), Vec::new(), true, Instant::now());
         for pending in &page {
             let is_retry = pending.attempts > 0;
-            let objection = match quotas.room(pending.action) {
+            let objection = match quotas.room_for(pending) {
                 _ if !pending.is_still_live => Some("its rule is no longer live, or has changed".to_owned()),
                 Room::UsedUp(reason) => {
                     job.note(format!("{reason}, so further such actions are skipped"));
                     Some(reason)
                 }
-                // The next page leaves it out.
+                // The next page leaves these out.
                 Room::Reserved if !is_retry => break,
+                _ if pending.is_label() && pace.room(pending.is_urgent) == 0 => break,
                 _ => None,
             };
             // The last job may have ended between sending a part of its page and storing the outcomes.
             let may_be_sent = self.examined.fetch_add(1, Relaxed) < PAGE || is_retry;
             let outcome = match objection {
                 Some(reason) if !may_be_sent => Outcome::Skipped(reason),
-                objection => self.send(destination, pending, objection).await.unwrap_or_else(|fault| {
+                objection => deliver(&*destination, &net.pds, pending, objection).await.unwrap_or_else(|fault| {
                     // An answer may be about this action alone, which must not hold up the others.
                     // A PDS passes a 500 on as a 502, under its name.
                     goes_on = matches!(fault.status(), Some(400 | 500)) || fault.name() == "InternalServerError";
@@ -149,10 +223,17 @@ impl Outbox {
                     Outcome::Retry(fault)
                 }),
             };
-            let (is_sent, will_retry) = (matches!(outcome, Outcome::Sent), matches!(outcome, Outcome::Retry(_)));
-            quotas.add(pending.action, is_sent.into(), i64::from(will_retry) - i64::from(is_retry));
-            if let Outcome::Failed(reason) = &outcome {
-                *lock(&job.last_fetch_error) = Some(format!("an action of the rule {} failed: {reason}", pending.rule));
+            let (is_sent, will_retry) = (matches!(outcome, Outcome::Sent(_)), matches!(outcome, Outcome::Retry(_)));
+            pending
+                .has_quota()
+                .then(|| quotas.add(pending.action, is_sent.into(), i64::from(will_retry) - i64::from(is_retry)));
+            (is_sent && pending.is_label()).then(|| pace.count_one());
+            match (&outcome, &pending.rule) {
+                (Outcome::Failed(reason), Some(rule)) => {
+                    *lock(&job.last_fetch_error) = Some(format!("an action of the rule {rule} failed: {reason}"))
+                }
+                (Outcome::Sent(Some(warning)), _) => job.note(warning.clone()),
+                _ => {}
             }
             notices.extend((is_sent && pending.notify).then(|| Notice::of(pending)));
             outcomes.push((pending.id, pending.attempts, outcome));
@@ -160,39 +241,14 @@ impl Outbox {
                 break;
             }
         }
-        store.write(Turn::InOrder, 0, move |db| pending::save_outcomes(db, &outcomes)).await?;
+        let bytes = 1000 * outcomes.len();
+        let save = move |db: &Connection| {
+            // The writer keeps the turn, so that a job that is stopped now cannot pass it on before the commit.
+            let _turn = &turn;
+            destination.store(db).and_then(|()| pending::save_outcomes(db, through, &outcomes))
+        };
+        store.write(if page[0].is_urgent { Turn::Next } else { Turn::InOrder }, bytes, save).await?;
         self.notices.add(notices);
-        Ok(goes_on)
-    }
-
-    /// With an `objection`, it only finds out whether an earlier try got through. An error is the destination's.
-    async fn send(&self, to: &dyn Destination, pending: &Pending, objection: Option<String>) -> Result<Outcome, Fault> {
-        let record = match AtUri::parse(&pending.subject) {
-            Ok(AtUri { actor: Actor::Did(did), collection: Some(collection), rkey: Some(rkey) }) => {
-                Some((did, collection, rkey))
-            }
-            _ if pending.subject.starts_with("did:") && Subject::parse(&pending.subject).is_ok() => None,
-            _ => return Ok(Outcome::Skipped("its subject is neither an account nor a record".into())),
-        };
-        let history = to.history(pending).await?;
-        if history.has_this_action {
-            return Ok(Outcome::Sent);
-        } else if let Some(reason) = safeguards::objection(pending.action, &history).map(str::to_owned).or(objection) {
-            return Ok(Outcome::Skipped(reason));
-        }
-        let Some((did, collection, rkey)) = record else { return to.apply(pending, None).await };
-        let cid = match (history.label, &pending.cid) {
-            // Each version has its own labels, so a negation of the edited record would leave the label in force.
-            (LabelState::Present { cid: Some(labeled) }, _) if pending.action == Action::Unlabel => labeled,
-            (_, Some(cid)) => cid.clone(),
-            // An action names a version. Where the event had none, the present one is taken.
-            (_, None) => match self.context.net.pds.record(&did, collection, rkey, Urgency::Now).await {
-                Ok(present) => present.cid,
-                Err(fault) if !fault.is_transient() => return Ok(Outcome::Skipped(fault.to_string())),
-                Err(fault) if pending.attempts + 1 < MOST_TRIES_FOR_A_RECORD => return Ok(Outcome::Retry(fault)),
-                Err(fault) => return Ok(Outcome::Failed(fault.to_string())),
-            },
-        };
-        to.apply(pending, Some(&cid)).await
+        Ok(if goes_on { Next::More } else { Next::Waiting(count, pace) })
     }
 }

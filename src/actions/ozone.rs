@@ -6,6 +6,7 @@ use super::pending::{Outcome, Pending};
 use crate::atproto::datetime::Time;
 use crate::atproto::items;
 use crate::atproto::moderation::DEFS;
+use crate::atproto::report::subject_reference;
 use crate::net::Fault;
 use crate::net::ozone::{self, MAX_EVENTS_PER_PAGE};
 use futures_util::future::BoxFuture;
@@ -14,6 +15,8 @@ use std::time::Duration;
 
 const MOST_PAGES: usize = 50;
 const TOOL: &str = "skywatch";
+/// Under this name a negation counts as a moderator's, which no rule overrules.
+const TOOL_BY_HAND: &str = "skywatch_act";
 
 /// The Ozone that the settings name.
 pub struct Ozone {
@@ -55,8 +58,10 @@ impl Destination for Ozone {
         Box::pin(async move {
             let (events, value) = (self.events(pending).await?, pending.value.as_deref());
             let (id, reason) = (pending.external_id(), reason_type(value));
-            let is_our_report =
-                |event: &&Value| event["event"]["reportType"] == reason && event["modTool"]["name"] == TOOL;
+            let is_our_report = |event: &&Value| {
+                event["event"]["reportType"] == reason
+                    && [TOOL, TOOL_BY_HAND].iter().any(|tool| event["modTool"]["name"] == *tool)
+            };
             let mut history = History {
                 has_this_action: events.iter().any(|event| event["modTool"]["meta"]["action"] == id),
                 label: label_state(&events, value),
@@ -89,21 +94,21 @@ impl Destination for Ozone {
                 Action::Escalate | Action::Acknowledge | Action::Takedown => json!({}),
             };
             event["$type"] = event_type(*action).into();
-            event["comment"] =
-                format!("[skywatch rule {rule}] {}", comment.as_deref().unwrap_or_default()).trim_end().into();
+            let by = rule.as_ref().map_or(TOOL_BY_HAND.into(), |rule| format!("skywatch rule {rule}"));
+            event["comment"] = format!("[{by}] {}", comment.as_deref().unwrap_or_default()).trim_end().into();
+            if let Some(end) = pending.expires_at {
+                event["durationInHours"] = end.since(Time::now()).as_secs().div_ceil(3600).max(1).into();
+            }
             let body = json!({
                 "event": event,
-                "subject": match cid {
-                    Some(cid) => json!({ "$type": "com.atproto.repo.strongRef", "uri": subject, "cid": cid }),
-                    None => json!({ "$type": "com.atproto.admin.defs#repoRef", "did": subject }),
-                },
+                "subject": subject_reference(subject, cid),
                 "createdBy": self.actor.get_or_try_init(|| self.client.actor()).await?,
                 "externalId": id,
-                "modTool": { "name": TOOL, "meta": { "rule": rule, "action": id } },
+                "modTool": { "name": if rule.is_some() { TOOL } else { TOOL_BY_HAND }, "meta": { "rule": rule, "action": id } },
             });
             match self.client.ask("emitEvent", &[], Some(&body)).await {
-                Ok(_) => Ok(Outcome::Sent),
-                Err(fault) if fault.name() == "DuplicateExternalId" => Ok(Outcome::Sent),
+                Ok(_) => Ok(Outcome::Sent(None)),
+                Err(fault) if fault.name() == "DuplicateExternalId" => Ok(Outcome::Sent(None)),
                 // The login has just served for a query, so what is refused is this action.
                 Err(fault) if fault.name() == "InvalidRequest" || matches!(fault, Fault::Refused(_)) => {
                     Ok(Outcome::Failed(fault.to_string()))

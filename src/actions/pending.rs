@@ -1,7 +1,9 @@
 //! The rows of `rule_actions` that wait to be sent, and what becomes of them.
 
 use super::action::Action;
+use super::pace::Pace;
 use crate::atproto::datetime::Time;
+use crate::config::Through;
 use crate::net::{Fault, retry};
 use crate::store::sql::{literal, rewrite, rows, texts, timestamp};
 use anyhow::Result;
@@ -10,12 +12,15 @@ use std::collections::HashMap;
 
 /// How many actions are read at a time.
 pub const PAGE: usize = 500;
+const LABELS: &str = "('label', 'unlabel')";
+const ORDER: &str = "attempts = 0 ASC, leads_to_negation DESC, rule IS NULL DESC, id ASC";
 
 /// An action that is still to be sent, with what its rule says today.
 pub struct Pending {
     pub id: i64,
-    key: i64,
-    pub rule: String,
+    pub key: i64,
+    /// `None` for a person's action.
+    pub rule: Option<String>,
     pub subject: String,
     pub cid: Option<String>,
     pub action: Action,
@@ -26,6 +31,9 @@ pub struct Pending {
     pub comment: Option<String>,
     pub notify: bool,
     pub event_subject: String,
+    pub expires_at: Option<Time>,
+    /// It is a person's or a negation, or goes before a negation on its subject.
+    pub is_urgent: bool,
 }
 
 impl Pending {
@@ -33,34 +41,81 @@ impl Pending {
     pub fn external_id(&self) -> String {
         format!("skywatch-{:016x}", self.key)
     }
+
+    /// A person can always take a label back.
+    pub fn has_quota(&self) -> bool {
+        self.rule.is_some() || self.action != Action::Unlabel
+    }
+
+    pub fn is_label(&self) -> bool {
+        matches!(self.action, Action::Label | Action::Unlabel)
+    }
 }
 
 /// What came of one try.
 pub enum Outcome {
-    Sent,
+    /// With a warning, if there is one.
+    Sent(Option<String>),
     Skipped(String),
     Failed(String),
     Retry(Fault),
 }
 
-/// The next page. A subject's actions go in order: none is due while an earlier one waits, for its retry or as a first
-/// try of one of the `held` actions. Retries come first, since a quota may wait to learn what became of them.
-pub fn due(db: &Connection, held: &[&str]) -> Result<Vec<Pending>> {
+/// Which of the pending actions a page is taken from.
+#[derive(Clone, Copy)]
+pub struct Selection {
+    pub through: Through,
+    /// The destination of a rule's action that has not been tried.
+    pub usual: Through,
+    pub is_by_hand_only: bool,
+}
+
+/// How many actions are pending for a destination, and how many of those are labels of a person's.
+pub fn count(db: &Connection, selection: Selection) -> Result<(usize, usize)> {
+    let sql =
+        format!("SELECT count(*), count(*) FILTER (rule IS NULL AND action IN {LABELS}) FROM {}", selection.rows());
+    Ok(db.query_row(&sql, [], |row| row.try_into())?)
+}
+
+impl Selection {
+    fn rows(self) -> String {
+        let (through, usual, takes_rules) = (self.through.as_str(), self.usual.as_str(), !self.is_by_hand_only);
+        format!(
+            "rule_actions WHERE state = 'pending' AND coalesce(destination, '{usual}') = '{through}' AND (rule IS NULL OR {takes_rules})"
+        )
+    }
+}
+
+/// The next page. Retries come first, since a quota may wait to learn what became of them. Our labeler's negations
+/// follow, and then people's actions.
+///
+/// The rules' actions on a subject go in order, as do people's. None is due while an earlier one waits: for its retry,
+/// as a first try of one of the `held` actions, or as a label for which the `pace` has no room.
+pub fn due(db: &Connection, selection: Selection, held: &[&str], pace: &Pace) -> Result<Vec<Pending>> {
+    let (now, held, pending) = (timestamp(Time::now()), texts(held), selection.rows());
+    let (is_labeler, [is_full, is_full_for_rules]) =
+        (selection.through == Through::Labeler, [true, false].map(|is_urgent| pace.room(is_urgent) == 0));
+    // Some are skipped, and take no room.
+    let most = PAGE.min(pace.room(true).saturating_add(PAGE / 10));
     let sql = format!(
         "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
-            r.name IS NOT NULL, r.comment, coalesce(r.notify, false), coalesce(event_subject, subject)
+            rule IS NULL OR r.name IS NOT NULL, if(rule IS NULL, a.explanation, r.comment), coalesce(r.notify, rule IS NULL),
+            coalesce(event_subject, subject), expires_at, leads_to_negation OR rule IS NULL
          FROM (
-            FROM rule_actions WHERE state = 'pending'
-            QUALIFY coalesce(max(retry_at) OVER (PARTITION BY subject ORDER BY id ASC) <= {}, true)
-                AND NOT bool_or(attempts = 0 AND action IN {}) OVER (PARTITION BY subject ORDER BY id ASC)
-            ORDER BY attempts = 0 ASC, id ASC LIMIT {PAGE}
+            FROM (
+                SELECT *, {is_labeler} AND bool_or(action = 'unlabel') OVER (PARTITION BY subject, rule IS NULL ORDER BY id DESC) AS leads_to_negation
+                FROM {pending}
+            )
+            QUALIFY NOT bool_or(coalesce(retry_at > {now}, false)
+                OR (attempts = 0 AND action IN {held} AND (rule IS NOT NULL OR action <> 'unlabel'))
+                OR (action IN {LABELS} AND if(leads_to_negation OR rule IS NULL, {is_full}, {is_full_for_rules}))
+            ) OVER (PARTITION BY subject, rule IS NULL ORDER BY id ASC)
+            ORDER BY {ORDER} LIMIT {most}
          ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
             ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
             AND (nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
                 OR (a.action = 'report' AND lower(trim(r.value)) = a.value))
-         ORDER BY attempts = 0 ASC, id ASC",
-        timestamp(Time::now()),
-        texts(held)
+         ORDER BY {ORDER}"
     );
     rows(db, &sql, [], |row| {
         Ok(Pending {
@@ -77,6 +132,8 @@ pub fn due(db: &Connection, held: &[&str]) -> Result<Vec<Pending>> {
             comment: row.get(10)?,
             notify: row.get(11)?,
             event_subject: row.get(12)?,
+            expires_at: row.get(13)?,
+            is_urgent: row.get(14)?,
         })
     })
 }
@@ -90,13 +147,14 @@ pub fn used_today(db: &Connection) -> Result<Vec<(Action, i64, i64)>> {
     let today = format!("date_trunc('day', {})", timestamp(Time::now()));
     let sql = format!(
         "SELECT action, count(*) FILTER (state = 'sent'), count(*) FILTER (state = 'pending') FROM rule_actions
-         WHERE (state = 'sent' AND settled_at >= {today}) OR (state = 'pending' AND attempts > 0) GROUP BY 1"
+         WHERE ((state = 'sent' AND settled_at >= {today}) OR (state = 'pending' AND attempts > 0))
+            AND (rule IS NOT NULL OR action <> 'unlabel') GROUP BY 1"
     );
     rows(db, &sql, [], |row| Ok((action_in(row, 0)?, row.get(1)?, row.get(2)?)))
 }
 
 /// Takes each action's id and its earlier tries, with the outcome of this one.
-pub fn save_outcomes(db: &Connection, outcomes: &[(i64, u32, Outcome)]) -> Result<()> {
+pub fn save_outcomes(db: &Connection, through: Through, outcomes: &[(i64, u32, Outcome)]) -> Result<()> {
     let mut by_change = HashMap::<String, Vec<String>>::new();
     let (now, settle) = (Time::now(), |state, reason: Option<&String>| {
         format!(
@@ -106,7 +164,7 @@ pub fn save_outcomes(db: &Connection, outcomes: &[(i64, u32, Outcome)]) -> Resul
     });
     for (id, attempts, outcome) in outcomes {
         let change = match outcome {
-            Outcome::Sent => settle("sent", None),
+            Outcome::Sent(warning) => settle("sent", warning.as_ref()),
             Outcome::Skipped(reason) => settle("skipped", Some(reason)),
             Outcome::Failed(reason) => settle("failed", Some(reason)),
             Outcome::Retry(fault) => format!(
@@ -117,7 +175,10 @@ pub fn save_outcomes(db: &Connection, outcomes: &[(i64, u32, Outcome)]) -> Resul
         };
         let settled_at = if matches!(outcome, Outcome::Retry(_)) { "NULL".into() } else { timestamp(now) };
         by_change
-            .entry(format!("REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts)"))
+            .entry(format!(
+                "REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts, '{}' AS destination)",
+                through.as_str()
+            ))
             .or_default()
             .push(format!("({id}, {attempts})"));
     }

@@ -1,6 +1,7 @@
 //! The daily limits on what is sent. An action that is being retried may have got through, so it holds a place too.
 
 use super::action::Action;
+use super::pending::{Pending, used_today};
 use crate::config::{RuleSettings, table};
 use std::collections::HashMap;
 
@@ -22,8 +23,14 @@ pub enum Room {
 }
 
 impl Quotas {
-    /// Starts with nothing used.
-    pub fn new(settings: RuleSettings) -> Self {
+    /// With what `rule_actions` shows to be used.
+    pub fn read(db: &duckdb::Connection, settings: RuleSettings) -> anyhow::Result<Self> {
+        let mut quotas = Self::new(settings);
+        used_today(db)?.into_iter().for_each(|(action, sent, retried)| quotas.add(action, sent, retried));
+        Ok(quotas)
+    }
+
+    fn new(settings: RuleSettings) -> Self {
         Self { settings, used: HashMap::new() }
     }
 
@@ -43,7 +50,12 @@ impl Quotas {
         *used = (used.0 + sent, used.1 + retried);
     }
 
-    /// Whether one more of this action may be sent.
+    /// Whether this action may be sent.
+    pub fn room_for(&self, pending: &Pending) -> Room {
+        if pending.has_quota() { self.room(pending.action) } else { Room::Free }
+    }
+
+    /// Whether one more of this kind may be sent.
     pub fn room(&self, action: Action) -> Room {
         let (setting, most) = self.limit(action);
         match self.used.get(setting).copied().unwrap_or_default() {

@@ -1,6 +1,8 @@
 //! A labeler's `app.bsky.labeler.service` record. Many real ones break the schema, so whatever can be read is kept.
 
 use super::items;
+use super::label_fields::GLOBAL_VALUES;
+use super::report::older_reason;
 use serde_json::Value;
 use std::collections::HashSet;
 
@@ -11,6 +13,9 @@ pub struct Declaration {
     /// JSON, as declared.
     pub label_values: Option<String>,
     pub definitions: Vec<Definition>,
+    pub values: Vec<String>,
+    /// The reasons for which it takes reports. `None` is any.
+    reason_types: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -35,7 +40,21 @@ impl Declaration {
         Self {
             label_values: json(&policies["labelValues"]),
             definitions: definitions.filter(|definition| seen.insert(definition.val.clone())).collect(),
+            values: items(&policies["labelValues"]).filter_map(text).collect(),
+            reason_types: record["reasonTypes"].as_array().map(|reasons| reasons.iter().filter_map(text).collect()),
         }
+    }
+
+    /// Whether apps show a label of this value.
+    pub fn shows(&self, val: &str) -> bool {
+        let is_defined = self.definitions.iter().any(|definition| definition.val == val);
+        GLOBAL_VALUES.contains(&val) || (is_defined && val.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-')))
+    }
+
+    /// One of Ozone's finer reasons also passes if its older equivalent is declared.
+    pub fn takes_reason(&self, reason: &str) -> bool {
+        let older = older_reason(reason);
+        self.reason_types.as_ref().is_none_or(|all| all.iter().any(|one| one == reason || Some(one) == older.as_ref()))
     }
 }
 

@@ -32,7 +32,7 @@ impl LabelerName {
     }
 
     /// The stream, and the labeler's DID where that is known. A handle is looked up once, as `did`.
-    pub(super) async fn locate(&self, directory: &Directory, did: &mut Option<Did>) -> Result<StreamUrl, Fault> {
+    pub async fn locate(&self, directory: &Directory, did: &mut Option<Did>) -> Result<StreamUrl, Fault> {
         let did = match (self, did.clone()) {
             (Self::Url(url), _) => return Ok(url.clone()),
             (_, Some(known)) => known,

@@ -2,15 +2,19 @@
 
 mod aws;
 pub mod dotenv;
+mod labeler;
 mod shard;
 mod sources;
 pub mod table;
+mod text_file;
 mod values;
 
 pub use aws::AwsSettings;
+pub use labeler::{LabelerSettings, Signer, Through};
 pub use shard::Shard;
 pub use sources::Sources;
-pub use values::{RateLimit, Secret, list, local_path, service_url};
+pub use text_file::read_text;
+pub use values::{RateLimit, Secret, list, local_path, service_url, socket_address};
 
 use crate::atproto::syntax::Did;
 use crate::log::parse_level;
@@ -40,6 +44,7 @@ pub struct Settings {
     pub net: NetSettings,
     pub media: MediaSettings,
     pub rules: RuleSettings,
+    pub labeler: LabelerSettings,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -127,6 +132,7 @@ impl Settings {
             stuck_after: sources.value(&table::STUCK_AFTER, values::duration)?,
             net: NetSettings::read(sources)?,
             media: MediaSettings::read(sources)?,
+            labeler: LabelerSettings::read(sources)?,
             rules: RuleSettings {
                 timeout: sources.value(&table::RULE_TIMEOUT, values::duration)?,
                 may_download_images: sources.value(&table::HASH_IMAGES, values::boolean)?,
@@ -171,9 +177,7 @@ impl NetSettings {
             slack_webhook: sources.optional(&table::SLACK_WEBHOOK, |text| {
                 values::service_url(text.trim()).and_then(|url| values::secret(url.as_str()))
             })?,
-            ozone_did: sources.optional(&table::OZONE_DID, |text| {
-                Did::parse(text.trim_end_matches("#atproto_labeler")).map_err(|_| "a DID, such as did:plc:…")
-            })?,
+            ozone_did: sources.optional(&table::OZONE_DID, values::labeler_did)?,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! The kinds of value that settings take.
 
 use super::sources::Allowed;
+use crate::atproto::syntax::Did;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -128,12 +129,21 @@ pub fn rate_limit(text: &str) -> Result<RateLimit, Allowed> {
     text.split_once('/').and_then(parse).ok_or("a number of requests per time, such as 3000/5m or 10/s")
 }
 
-pub fn listen_address(text: &str) -> Result<SocketAddr, Allowed> {
+/// A bare port is on loopback, and the port 0 is any free one.
+pub fn socket_address(text: &str) -> Result<SocketAddr, Allowed> {
     let on_loopback = |port: &str| Some(SocketAddr::from(([127, 0, 0, 1], port.parse().ok()?)));
     (text.parse().ok())
         .or_else(|| on_loopback(text.trim_start_matches("localhost").trim_start_matches(':')))
-        .filter(|address| address.port() != 0)
-        .ok_or("a port such as 9464, or an IP address and a port such as 0.0.0.0:9464")
+        .ok_or("a port such as 4100, or an IP address and a port such as 0.0.0.0:4100")
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr, Allowed> {
+    let address = socket_address(text).ok().filter(|address| address.port() != 0);
+    address.ok_or("a port such as 9464, or an IP address and a port such as 0.0.0.0:9464")
+}
+
+pub fn labeler_did(text: &str) -> Result<Did, Allowed> {
+    Did::parse(text.trim_end_matches("#atproto_labeler")).map_err(|_| "a DID, such as did:plc:…")
 }
 
 pub fn size(text: &str) -> Result<u64, Allowed> {

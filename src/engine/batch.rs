@@ -7,6 +7,9 @@ use std::pin::pin;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
+/// Items come in bursts, and the first of one would otherwise go alone.
+const URGENT_GATHERING: Duration = Duration::from_millis(4);
+
 /// What a batch is made of.
 pub trait Item {
     /// In the unit of `Limits::most`.
@@ -62,7 +65,7 @@ impl<T: Item> Batch<T> {
 
     fn due(&self, limits: Limits, last_batch: Option<Instant>) -> Option<Instant> {
         self.span.map(|(first, last)| match self.is_urgent {
-            true => last_batch.map_or(first, |at| at + limits.urgent_spacing),
+            true => last_batch.map_or(first, |at| at + limits.urgent_spacing).max(first + URGENT_GATHERING),
             false => (last + limits.pause).min(first + limits.longest),
         })
     }
@@ -130,7 +133,7 @@ mod tests {
             batch.due(LIMITS, last_batch).map(|due| (due - start).as_millis())
         };
         assert_eq!([due(10, false, None), due(80, false, None)], [Some(60), Some(100)]);
-        assert_eq!([due(10, true, None), due(10, true, Some(start))], [Some(0), Some(30)]);
+        assert_eq!([due(10, true, None), due(10, true, Some(start))], [Some(4), Some(30)]);
     }
 
     #[tokio::test]

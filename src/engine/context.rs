@@ -14,7 +14,7 @@ pub struct Context {
     pub store: Store,
     pub net: Net,
     pub engine: Arc<Engine>,
-    pub(super) cache_bytes: Option<u64>,
+    pub settings: Settings,
 }
 
 impl Context {
@@ -25,7 +25,7 @@ impl Context {
             engine.network.clients(&settings.net, named)?,
         );
         job.report_on(&engine.writer, net.hosts());
-        Ok(Self { job, store, net, engine, cache_bytes: settings.cache_bytes })
+        Ok(Self { job, store, net, engine, settings: settings.clone() })
     }
 
     /// Logs in, if that is configured. It gives up if the job is stopped.

@@ -39,6 +39,8 @@ pub struct Job {
     pub sources: Mutex<Vec<Arc<Mutex<SourceStatus>>>>,
     pub subjects_fetched: AtomicU64,
     pub blobs_fetched: AtomicU64,
+    /// How many actions waited to be sent when its outbox last looked.
+    pub pending_actions: AtomicU64,
     /// Words for the user that concern no single source.
     pub notes: Mutex<Vec<String>>,
     pub last_fetch_error: Mutex<Option<String>>,
@@ -74,6 +76,7 @@ impl Job {
             sources: Mutex::default(),
             subjects_fetched: AtomicU64::new(0),
             blobs_fetched: AtomicU64::new(0),
+            pending_actions: AtomicU64::new(0),
             notes: Mutex::default(),
             last_fetch_error: Mutex::default(),
             log,

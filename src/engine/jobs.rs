@@ -47,7 +47,13 @@ impl Jobs {
                 if job.name == Name::Capture { ". One job can follow a list of sources" } else { "" }
             );
         }
-        std::thread::Builder::new().name("skywatch-job".into()).spawn(move || run(Arc::new(context), work))?;
+        // People act many times in a row, and the other job's end will checkpoint.
+        let is_beside =
+            |other: &Arc<Job>| other.in_background && !other.has_ended() && other.database.id == job.database.id;
+        let checkpoints = job.name != Name::Act || !jobs.iter().any(is_beside);
+        std::thread::Builder::new()
+            .name("skywatch-job".into())
+            .spawn(move || run(Arc::new(context), checkpoints, work))?;
         jobs.retain(|other| !is_twin(other) || !other.has_ended());
         jobs.push(Arc::clone(&job));
         Ok(job)
@@ -59,15 +65,17 @@ impl Jobs {
     }
 }
 
-fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, work: impl FnOnce(Arc<Context>) -> F) {
+fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, checkpoints: bool, work: impl FnOnce(Arc<Context>) -> F) {
     let (job, engine) = (Arc::clone(&context.job), Arc::clone(&context.engine));
     let _log = tracing::dispatcher::set_default(&job.log);
     let main = async {
         context.store.write(Turn::InOrder, 0, schema::prepare).await?;
-        job.spawn(maintain(Arc::clone(&engine.writer), context.cache_bytes));
+        job.spawn(maintain(Arc::clone(&engine.writer), context.settings.cache_bytes));
         let outcome = work(Arc::clone(&context)).await;
         let grace = if job.in_background { CHECKPOINT_TIMEOUT } else { CHECKPOINT_TIMEOUT_WHEN_STOPPED };
-        job.with_grace(grace, tokio::time::timeout(CHECKPOINT_TIMEOUT, engine.writer.checkpoint())).await;
+        if checkpoints {
+            job.with_grace(grace, tokio::time::timeout(CHECKPOINT_TIMEOUT, engine.writer.checkpoint())).await;
+        }
         outcome
     };
     if let Err(error) = contain(|| engine.runtime.block_on(main)) {

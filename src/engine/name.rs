@@ -1,46 +1,18 @@
 //! The kinds of job.
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Name {
-    Capture,
-    Watch,
-    OzoneSync,
-    Publish,
-    Hydrate,
-    Backfill,
-    Recheck,
-    Forget,
-}
+use crate::words::words;
+
+words!(
+    /// A job goes by its function's name, without the prefix.
+    Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve",
+    Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act",
+    ImportLabels "import_labels", DeclareLabels "declare_labels"
+);
 
 impl Name {
-    pub const ALL: [Self; 8] = [
-        Self::Capture,
-        Self::Watch,
-        Self::OzoneSync,
-        Self::Publish,
-        Self::Hydrate,
-        Self::Backfill,
-        Self::Recheck,
-        Self::Forget,
-    ];
-
-    /// Its function's name, without the prefix.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Capture => "capture",
-            Self::Watch => "watch",
-            Self::OzoneSync => "ozone_sync",
-            Self::Publish => "publish",
-            Self::Hydrate => "hydrate",
-            Self::Backfill => "backfill",
-            Self::Recheck => "recheck",
-            Self::Forget => "forget",
-        }
-    }
-
     /// Whether it runs once per database at a time.
     pub fn is_exclusive(self) -> bool {
-        matches!(self, Self::Capture | Self::Watch | Self::OzoneSync | Self::Publish)
+        matches!(self, Self::Capture | Self::Watch | Self::OzoneSync | Self::Publish | Self::Serve | Self::ImportLabels)
     }
 }
 

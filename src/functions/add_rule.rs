@@ -1,7 +1,8 @@
 //! `skywatch_add_rule(name)`
 
 use super::Instance;
-use crate::actions::Action;
+use crate::actions::{Action, refusal};
+use crate::config::Through;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
 use crate::net::ozone::NOT_CONFIGURED;
 use crate::rules::{Rule, save_rule};
@@ -40,15 +41,18 @@ impl TableFunction for AddRule {
         let saved = rule.clone();
         instance.write(call, move |db, _| save_rule(db, &saved))?;
         let Rule { name, kind, action, value, target, mode, .. } = rule;
-        let mut message: String = match (
-            mode.as_str(),
-            instance.settings(call).and_then(|settings| {
-                instance.network.for_runtime().clients(&settings.net, &[])?.ozone.context(NOT_CONFIGURED)
-            }),
-        ) {
+        let destination = instance.settings(call).and_then(|settings| {
+            let ozone = instance.network.for_runtime().clients(&settings.net, &[])?.ozone;
+            Ok(match (settings.labeler.through(ozone.is_some()), refusal(action, value.as_deref())) {
+                (Through::Ozone, _) => format!("go to the Ozone {}", ozone.context(NOT_CONFIGURED)?),
+                (Through::Labeler, Some(why)) => format!("will fail, since {why}"),
+                (Through::Labeler, None) => format!("go to the labeler {}", settings.labeler.signer()?.did),
+            })
+        });
+        let mut message: String = match (mode.as_str(), destination) {
             ("shadow", _) => "it only writes to rule_actions".into(),
             _ if action == Action::Flag => "its flags go to rule_flags".into(),
-            (_, Ok(access)) => format!("its actions go to the Ozone {access}"),
+            (_, Ok(words)) => format!("its actions {words}"),
             (_, Err(why)) => format!("its actions will stay pending, since {why}"),
         };
         if value.is_some() && matches!(action, Action::Escalate | Action::Acknowledge | Action::Takedown) {

@@ -1,18 +1,23 @@
 //! The SQL functions: arguments in, rows out.
 
+mod act;
 mod add_counter;
 mod add_rule;
 mod arguments;
 mod backfill;
 mod backtest;
 mod capture;
+mod check_labeler;
+mod declare_labels;
 mod export;
 mod forget;
 pub mod hashes;
 mod hydrate;
+mod import_labels;
 mod init;
 mod instance;
 mod load_sets;
+mod new_key;
 mod ozone_sync;
 mod progress;
 mod publish;
@@ -21,7 +26,9 @@ mod recheck;
 mod report;
 mod running;
 mod save_case;
+mod serve;
 mod settings;
+mod setup_labeler;
 mod similar;
 mod status;
 mod stop;
@@ -42,6 +49,13 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         .chain([instance::SEARCH_PATH, instance::EXTERNAL_ACCESS, arguments::FILE_SEARCH_PATH].map(String::from))
         .collect();
     let all = [
+        define::<act::Act>,
+        define::<check_labeler::CheckLabeler>,
+        define::<declare_labels::DeclareLabels>,
+        define::<import_labels::ImportLabels>,
+        define::<new_key::NewKey>,
+        define::<serve::Serve>,
+        define::<setup_labeler::SetupLabeler>,
         define::<add_counter::AddCounter>,
         define::<add_rule::AddRule>,
         define::<backfill::Backfill>,

@@ -9,8 +9,9 @@ use crate::host::table_function::{Call, Row};
 use crate::log;
 use crate::net::Net;
 use crate::rules::Environment;
+use crate::store::sql::{column, literal};
 use crate::store::{Turn, schema, snapshot};
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use std::sync::Arc;
 use url::Url;
 
@@ -24,6 +25,21 @@ impl Instance {
     pub fn with_snapshot<T>(&self, call: &Call, work: impl FnOnce(&duckdb::Connection) -> Result<T>) -> Result<T> {
         let (db, interrupt) = (self.database(call)?.connect(&self.pool)?, Interrupt::listen());
         snapshot(&db, |db| stopping_when(db, || interrupt.has_come(), || schema::require(db).and_then(|()| work(db))))
+    }
+
+    /// The first column of a user's query, without its NULLs. Whatever the query changes is rolled back.
+    pub fn first_column(&self, call: &Call, query: &str) -> Result<Vec<String>> {
+        let (db, interrupt) = (self.database(call)?.connect(&self.pool)?, Interrupt::listen());
+        let sql = format!("SELECT #1::VARCHAR FROM query({})", literal(query));
+        let found =
+            snapshot(&db, |db| stopping_when(db, || interrupt.has_come(), || column::<Option<String>>(db, &sql, [])));
+        let explain = |error: anyhow::Error| {
+            anyhow!(
+                "the query failed: {}. It runs on skywatch's own connection, which sees no temporary table, data frame or uncommitted row of yours",
+                error.to_string().split("\nLINE ").next().unwrap_or_default().trim()
+            )
+        };
+        Ok(found.map_err(explain)?.into_iter().flatten().collect())
     }
 
     /// Runs `work` on the network without writing to the database. Ctrl-C ends it.
@@ -73,8 +89,19 @@ impl Instance {
         call: &Call,
         work: impl FnOnce(Arc<Context>, Settings) -> F + Send + 'static,
     ) -> Result<T> {
+        self.as_job_with(name, call, &[], work)
+    }
+
+    /// The same, for a call that has the URLs `named` among its arguments.
+    pub fn as_job_with<T: Send + 'static, F: Future<Output = Result<T>>>(
+        &self,
+        name: Name,
+        call: &Call,
+        named: &[Url],
+        work: impl FnOnce(Arc<Context>, Settings) -> F + Send + 'static,
+    ) -> Result<T> {
         let settings = self.settings(call)?;
-        let context = self.context(name, call, &settings, &[], false)?;
+        let context = self.context(name, call, &settings, named, false)?;
         let (done, result) = crossbeam_channel::bounded(1);
         let job = self.jobs.start(context, move |context| async move {
             context.job.retries.mark_started();

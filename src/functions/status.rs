@@ -76,6 +76,8 @@ fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held
 
     let mut message = vec![words];
     message.extend(shortage);
+    let backlog = job.pending_actions.load(Relaxed);
+    message.extend((backlog > 0).then(|| format!("a backlog of {backlog} actions is pending in rule_actions")));
     message.extend(
         held.iter().take(3).map(|(host, until)| format!("the rate limit of {host} holds fetches back until {until}")),
     );
@@ -120,6 +122,7 @@ fn describe(job: &Job, source: Option<&SourceStatus>) -> (&'static str, String) 
         Some(State::Connecting) => ("connecting", "connecting"),
         Some(State::Replaying) if job.name == Name::Publish => ("publishing", "writing what has changed"),
         Some(State::Live) if job.name == Name::Publish => ("live", "the mirror is written; waiting for the next pass"),
+        Some(State::Live) if job.name == Name::Serve => ("live", "serving labels, and taking reports"),
         Some(State::Replaying) if job.name != Name::Capture => ("replaying", "reading earlier events"),
         Some(State::Live) if job.name != Name::Capture => ("live", "caught up, and listening for new events"),
         Some(State::Replaying) => ("replaying", "reading earlier labels"),

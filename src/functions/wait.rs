@@ -28,10 +28,8 @@ impl TableFunction for Wait {
 pub fn named_jobs(instance: &Instance, call: &Call) -> Result<Vec<Arc<Job>>> {
     let parse = |text: &str| {
         let word = text.trim().to_ascii_lowercase();
-        let found = Name::ALL.into_iter().find(|name| name.as_str() == word.trim_start_matches("skywatch_"));
-        found.with_context(|| {
-            format!("there is no job {}; the jobs are {}", excerpt(text), Name::ALL.map(Name::as_str).join(", "))
-        })
+        let found = Name::parse(word.trim_start_matches("skywatch_")).ok();
+        found.with_context(|| format!("there is no job {}; the jobs are {}", excerpt(text), Name::WORDS.join(", ")))
     };
     let name = call.optional_positional("the job")?.map(parse).transpose()?;
     let database = call.text("database")?.map(|_| instance.database(call)).transpose()?;

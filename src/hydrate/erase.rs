@@ -99,6 +99,8 @@ fn erase_rows(db: &Connection, names: &Names) -> Result<Erased> {
     let delete = |table: &str, condition: &str| db.execute(&format!("DELETE FROM {table} WHERE {condition}"), []);
     let quoting = format!("excerpt IS NOT NULL AND {}", names.cover_uri("event_subject"));
     rewrite(db, "rule_actions", "REPLACE (NULL AS excerpt)", &quoting)?;
+    let of_reporters = format!("reason IS NOT NULL AND {}", one_of("reported_by", &names.accounts));
+    rewrite(db, "reports", "REPLACE (NULL AS reason)", &of_reporters)?;
     delete("accounts", &one_of("did", &names.accounts))?;
     Ok(Erased {
         blobs: erase_blobs(db, names)?,

@@ -4,12 +4,14 @@ use super::blob_rows::BlobPolicy;
 use super::enqueue::{self, Request};
 use super::known_subjects::KnownSubjects;
 use super::scheduler::Scheduler;
+use super::takedowns::record_takedowns;
 use super::uploads::Uploads;
 use super::{direct, scheduler};
 use crate::atproto::datetime::Time;
 use crate::engine::Job;
 use crate::locks::lock;
 use crate::store::Content;
+use crate::store::labels::Incoming;
 use crate::store::queue::{Priority, Queued};
 use anyhow::{Result, bail};
 use duckdb::Connection;
@@ -28,7 +30,7 @@ pub struct Hydrator {
 impl Hydrator {
     /// Any of the jobs may fetch what another has queued, so they must agree on whether bytes may be kept.
     pub(super) fn admit(&self, job: &Arc<Job>, member: &scheduler::Member) -> Result<()> {
-        if matches!(member.scope, scheduler::Scope::Requested | scheduler::Scope::Queued) {
+        if matches!(member.scope, scheduler::Scope::Requested | scheduler::Scope::Queued | scheduler::Scope::Urgent) {
             return Ok(());
         }
         let mut followers = lock(&self.followers);
@@ -54,6 +56,24 @@ impl Hydrator {
         fetched_since: Time,
     ) -> Result<Queued> {
         enqueue::enqueue(db, &mut lock(&self.known), requests, fetched_since)
+    }
+
+    /// Does for labels of our own what a capture does for those that it stores.
+    pub fn enqueue_issued(&self, db: &Connection, labels: &[Incoming]) -> Result<Queued> {
+        let now = Time::now();
+        let requests = labels.iter().map(|Incoming { label, target, .. }| Request {
+            subject: &label.uri,
+            target: *target,
+            at: label.cts,
+            priority: Priority::by_age(label.cts, now),
+        });
+        record_takedowns(db, labels, |_| false)?;
+        self.enqueue(db, requests, now)
+    }
+
+    /// Tells the running jobs of what a commit has queued.
+    pub fn add(&self, queued: Queued) {
+        self.scheduler.add(queued);
     }
 
     /// For requests that must not replace what is stored, since that may be a label's evidence.

@@ -29,6 +29,8 @@ pub enum Scope {
     Everything,
     /// The same, for blobs alone.
     Blobs,
+    /// What is live and its retries, unless another job fetches it.
+    Urgent,
 }
 
 /// A job that takes work, for as long as it holds this.
@@ -40,13 +42,14 @@ pub struct Member {
 impl Member {
     /// `None` outside its scope. A row goes to a member of the highest rank, so that it is fetched as its caller asked,
     /// and its bytes are kept if any job wants them.
-    fn rank_for(&self, queue: &HostQueue) -> Option<(bool, bool)> {
+    fn rank_for(&self, queue: &HostQueue) -> Option<(bool, bool, bool)> {
         let is_in_scope = match self.scope {
             Scope::Requested => queue.priority == Priority::Requested,
             Scope::Blobs => queue.queue == Queue::Blobs,
+            Scope::Urgent => queue.priority.is_urgent(),
             Scope::Queued | Scope::Everything => true,
         };
-        is_in_scope.then_some((self.scope == Scope::Requested, self.keeps_bytes))
+        is_in_scope.then_some((self.scope == Scope::Requested, self.scope != Scope::Urgent, self.keeps_bytes))
     }
 }
 

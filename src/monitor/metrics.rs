@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 /// A name, its help, and how to read it. A name that ends in `_total` is a counter.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_JOB: [Metric<(Arc<Job>, Option<i64>)>; 7] = [
+const OF_JOB: [Metric<(Arc<Job>, Option<i64>)>; 8] = [
     ("job_running", "Whether the job is running", |(job, _)| Some(f64::from(!job.has_ended()))),
     ("job_failed", "Whether a fault has ended the job", |(job, _)| Some(f64::from(job.failure().is_some()))),
     ("subjects_fetched_total", "Subjects fetched and stored", |(job, _)| {
@@ -18,6 +18,7 @@ const OF_JOB: [Metric<(Arc<Job>, Option<i64>)>; 7] = [
     }),
     ("blobs_fetched_total", "Blobs downloaded", |(job, _)| Some(job.blobs_fetched.load(Relaxed) as f64)),
     ("queue_length", "Fetches waiting in the database", |(_, queue)| queue.map(|length| length as f64)),
+    ("pending_actions", "Actions waiting to be sent", |(job, _)| Some(job.pending_actions.load(Relaxed) as f64)),
     ("rate_limited_hosts", "Hosts whose rate limit holds fetches back", |(job, _)| Some(job.held_hosts().len() as f64)),
     ("writer_busy_seconds", "How long the present write has taken", |(job, _)| {
         Some(job.writer_busy_for().as_secs_f64())

@@ -3,11 +3,13 @@
 use super::Fault;
 use super::Urgency;
 use super::hosts::Purpose;
+use super::http::Request;
 use super::urls::xrpc_url;
 use super::xrpc::Xrpc;
 use crate::atproto::datetime::Time;
 use crate::atproto::items;
 use crate::atproto::record::{NO_UNAUTHENTICATED, Record};
+use crate::atproto::syntax::Did;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -87,6 +89,30 @@ impl AppView {
             Some((view.uri, ShownPost { record, shows_opt_out }))
         };
         Ok(views.filter_map(check).collect())
+    }
+
+    /// For those of up to 25 posts and accounts that the AppView shows, the values of the labeler's labels on them.
+    pub async fn labels_from(&self, labeler: &Did, subjects: &[&str]) -> Result<HashMap<String, Vec<String>>, Fault> {
+        let (accounts, posts): (Vec<&str>, Vec<&str>) =
+            subjects.iter().partition(|subject| subject.starts_with("did:"));
+        let mut shown = HashMap::new();
+        for (method, [parameter, list, id], subjects) in [
+            ("app.bsky.feed.getPosts", ["uris", "posts", "uri"], posts),
+            ("app.bsky.actor.getProfiles", ["actors", "profiles", "did"], accounts),
+        ]
+        .into_iter()
+        .filter(|(.., subjects)| !subjects.is_empty())
+        {
+            let url = xrpc_url(&self.url, method, subjects.iter().map(|subject| (parameter, *subject)));
+            let header = Some(("atproto-accept-labelers", labeler.as_str()));
+            let answer = self.xrpc.http.send(Request { header, ..Request::get(url, Purpose::Query, Urgency::Now) });
+            for view in items(&answer.await?.json::<Value>(MAX_POSTS_BYTES).await?[list]) {
+                let own = items(&view["labels"]).filter(|label| label["src"] == labeler.as_str());
+                let values = own.filter_map(|label| label["val"].as_str().map(str::to_owned)).collect();
+                shown.extend(view[id].as_str().map(|subject| (subject.to_owned(), values)));
+            }
+        }
+        Ok(shown)
     }
 
     /// With their DIDs. The AppView leaves out accounts that are inactive or too new for it.

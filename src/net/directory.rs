@@ -159,6 +159,12 @@ impl Directory {
         }
     }
 
+    /// What the PLC holds of a DID, in the form that its operations take.
+    pub async fn plc_data(&self, did: &Did) -> Result<Value, Fault> {
+        let url = url_under(&self.documents.plc, &[did.as_str(), "data"]);
+        self.http.send(Request::get(url, Purpose::Directory, Urgency::Now)).await?.json(MAX_DOCUMENT_BYTES).await
+    }
+
     pub async fn did_of_actor(&self, actor: &Actor, urgency: Urgency) -> Result<Did, Fault> {
         match actor {
             Actor::Did(did) => Ok(did.clone()),

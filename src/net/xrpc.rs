@@ -10,8 +10,9 @@ use super::urls::{origin_of, xrpc_url};
 use crate::atproto::did_document::DidDocument;
 use crate::atproto::syntax::Did;
 use crate::config::{Credentials, NetSettings};
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde::Deserialize;
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::Mutex;
@@ -49,7 +50,7 @@ struct Session {
     #[serde(default)]
     did: String,
     #[serde(default)]
-    did_doc: serde_json::Value,
+    did_doc: Value,
 }
 
 impl Session {
@@ -130,6 +131,38 @@ impl Xrpc {
             }
         }
         Ok(())
+    }
+
+    /// Logs in, for a call that cannot do without, and returns the account.
+    pub async fn require_login(&self) -> Result<Did> {
+        let login = self
+            .login
+            .as_ref()
+            .context("this needs a login: set BSKY_HANDLE and BSKY_PASSWORD, and PDS unless it is bsky.social")?;
+        self.log_in().await?;
+        let state = login.state.lock().await;
+        match (&state.session, &state.failure) {
+            (Some(session), _) => Ok(Did::parse(&session.did)?),
+            (_, failure) => bail!(
+                "cannot log in at {}: {}",
+                origin_of(&login.pds),
+                failure.as_ref().map(|(_, fault)| fault.to_string()).unwrap_or_default()
+            ),
+        }
+    }
+
+    /// Calls a procedure on the login's PDS. An answer with no body is null.
+    pub async fn procedure(&self, method: &str, input: Option<&Value>) -> Result<Value, Fault> {
+        let request = |pds: &Url| Request {
+            post: Some(input.map(Value::to_string).unwrap_or_default()),
+            ..Request::get(xrpc_url(pds, method, []), Purpose::Query, Urgency::Now)
+        };
+        Ok(serde_json::from_slice(&self.send_logged_in(request).await?.bytes(1 << 20).await?).unwrap_or_default())
+    }
+
+    /// Asks a server whether it is well, with no login.
+    pub async fn health(&self, server: &Url) -> Result<(), Fault> {
+        self.http.send(Request::get(xrpc_url(server, "_health", []), Purpose::Query, Urgency::Now)).await.map(drop)
     }
 
     /// The DID of the account that is logged in.

@@ -21,6 +21,10 @@ use std::time::{Duration, Instant};
 const ON_FIREHOSE: &[Kind] = &[Kind::Post, Kind::Profile, Kind::Record, Kind::Identity, Kind::Account];
 /// Fewer are not worth handing to another thread.
 const EVENTS_PER_TASK: usize = 1000;
+/// Polling finds the labels and reports that our own actions have added.
+const POLL_EVERY: Duration = Duration::from_secs(5);
+/// Looking for a first rule after every commit would cost more than the commit.
+const PAUSE_WITHOUT_RULES: Duration = Duration::from_secs(1);
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 /// Merging counts scans their table, so the pause after a merge is this many times as long as the merge.
 const MERGE_PAUSE_FACTOR: u32 = 50;
@@ -35,7 +39,7 @@ pub struct Automod {
     evaluator: Arc<Mutex<Evaluator>>,
     /// A second one, so that waiting for a slow lookup holds up no batch.
     waiting_evaluator: Arc<Mutex<Evaluator>>,
-    outbox: Arc<Outbox>,
+    pub outbox: Arc<Outbox>,
     new_rows: Wakeup,
     new_waiting_events: Wakeup,
     new_counts: Wakeup,
@@ -50,6 +54,7 @@ impl Automod {
         let (Context { job, store, net, .. }, stop) = (&**context, context.job.stop.clone());
         let kinds: &[Kind] = match stored {
             Some(Kind::Label) => &[Kind::Label],
+            Some(Kind::Report) => &[Kind::Report],
             Some(_) => &[Kind::Ozone],
             None => ON_FIREHOSE,
         };
@@ -67,7 +72,7 @@ impl Automod {
             kinds,
             waiting_evaluator: Arc::new(Mutex::new(evaluator.fork())),
             evaluator: Arc::new(Mutex::new(evaluator)),
-            outbox: Outbox::start(context, settings),
+            outbox: Outbox::start(context),
             new_rows: Wakeup::default(),
             new_waiting_events: Wakeup::default(),
             new_counts: Wakeup::default(),
@@ -187,8 +192,12 @@ impl Automod {
 
     async fn keep_following(self: Arc<Self>, kind: Kind) -> Result<()> {
         loop {
-            let _serving = self.new_rows.next().await;
+            let serving = tokio::time::timeout(POLL_EVERY, self.new_rows.next()).await;
             while self.follow(kind).await? {}
+            drop(serving);
+            if self.context.job.in_background && !lock(&self.evaluator).book.runs_on(kind) {
+                tokio::time::sleep(PAUSE_WITHOUT_RULES).await;
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::definition::{Kind, Mode, Target};
 use super::evaluator::{Environment, Evaluator, Purpose};
-use super::history::{self, BATCH, HISTORY};
+use super::history::{self, BATCH};
 use crate::actions::Action;
 use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
@@ -68,8 +68,9 @@ fn score(
     let kinds = Kind::list(book.counters.iter().map(|compiled| compiled.counter.kind).chain([rule.kind]));
     let is_stopped = Arc::clone(&evaluator.environment.is_stopped);
     let execute = |sql: &str| stopping_when(db, &*is_stopped, || db.execute_batch(sql));
-    let timeline =
-        include_str!("../../sql/rules/timeline.sql").replace("{kinds}", &kinds).replace("{history}", HISTORY);
+    let timeline = include_str!("../../sql/rules/timeline.sql")
+        .replace("{kinds}", &kinds)
+        .replace("{history}", &history::all(db)?);
     execute("CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
     execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
     let mut notes = BTreeSet::new();

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 words!(
     /// The events that a rule or counter runs on.
     Kind, "kind": Post "post", Profile "profile", Record "record", Identity "identity", Account "account",
-    Label "label", Ozone "ozone"
+    Label "label", Ozone "ozone", Report "report"
 );
 words!(
     /// Whether an action is about the event's record, or its author.

@@ -5,7 +5,7 @@ use super::definition::{Kind, Mode, Rule};
 use super::evaluator::Outcome;
 use super::event::Event;
 use super::{stored_counts, waiting};
-use crate::actions::Action;
+use crate::actions::{Action, Flag, set_flags};
 use crate::atproto::datetime::Time;
 use crate::atproto::fingerprint;
 use crate::store::Append;
@@ -183,19 +183,15 @@ fn drop_erased_excerpts(db: &Connection, actions: &mut [NewAction]) -> Result<()
 
 fn apply_flags(db: &Connection, actions: &mut [NewAction]) -> Result<()> {
     let mut flags: Vec<&mut NewAction> = actions.iter_mut().filter(|row| row.state == "applied").collect();
-    if flags.is_empty() {
-        return Ok(());
+    let wanted = flags.iter().map(|row| Flag {
+        subject: row.subject,
+        value: row.rule.value.as_deref(),
+        rule: Some(&row.rule.name),
+        at: row.event.time,
+    });
+    let objections = set_flags(db, &Vec::from_iter(wanted))?;
+    for (row, reason) in flags.iter_mut().zip(objections).filter(|(_, reason)| reason.is_some()) {
+        (row.state, row.reason) = ("skipped", reason);
     }
-    let sql =
-        format!("SELECT subject, flag FROM rule_flags WHERE subject IN {}", texts(flags.iter().map(|row| row.subject)));
-    let mut set: HashSet<(String, Option<String>)> = rows(db, &sql, [], |row| row.try_into())?.into_iter().collect();
-    for row in flags.iter_mut().filter(|row| !set.insert((row.subject.to_owned(), row.rule.value.clone()))) {
-        (row.state, row.reason) = ("skipped", Some("it has that flag already"));
-    }
-    Append::new(flags.iter().filter(|row| row.state == "applied"))
-        .column("subject", |row| row.subject)
-        .column("flag", |row| row.rule.value.as_deref())
-        .column("rule", |row| row.rule.name.as_str())
-        .column("flagged_at", |row| row.event.time)
-        .to(db, "rule_flags")
+    Ok(())
 }

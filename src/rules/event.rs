@@ -14,7 +14,7 @@ const MAX_TEXT_BYTES: usize = 30_000;
 const MAX_LIST_ITEMS: usize = 100;
 const MAX_IMAGES: usize = 32;
 
-/// A change to a record or an account, a label, or an event in Ozone.
+/// A change to a record or an account, a label, an event in Ozone, or a report.
 #[derive(Debug, Clone)]
 pub struct Event {
     pub kind: Kind,

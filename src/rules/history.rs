@@ -1,18 +1,23 @@
-//! Stored rows as events: all of them for a backtest, and the new labels and Ozone events for the live rules.
+//! Stored rows as events: all of them for a backtest, and the new labels, Ozone events and reports for the live rules.
 
 use super::definition::Kind;
 use super::event::Event;
 use crate::store::cursors::{self, Cursor};
+use crate::store::schema;
 use crate::store::sql::{has_rows, rows, value};
 use anyhow::Result;
 use duckdb::Connection;
 
-/// A subquery that gives every stored event.
-pub const HISTORY: &str = concat!("(", include_str!("../../sql/rules/history.sql"), ")");
 /// How many stored events the rules take at a time.
 pub const BATCH: usize = 20_000;
 
-/// The events in rows of `HISTORY`, given the query from its `FROM` on.
+/// A subquery that gives every stored event. A file of version 1 has no reports.
+pub fn all(db: &Connection) -> Result<String> {
+    let parts = [include_str!("../../sql/rules/history.sql"), include_str!("../../sql/rules/reports.sql")];
+    Ok(format!("({})", parts[..schema::version(db)?.clamp(1, 2)].join("UNION ALL\n")))
+}
+
+/// The events in rows of `all`, given the query from its `FROM` on.
 pub fn events(db: &Connection, rest_of_query: &str) -> Result<Vec<Event>> {
     rows(
         db,
@@ -27,6 +32,7 @@ fn followed(kind: Kind) -> Option<(&'static str, &'static str)> {
     match kind {
         Kind::Label => Some(("labels", "id")),
         Kind::Ozone => Some(("ozone_events", "epoch_us(received_at)")),
+        Kind::Report => Some(("reports", "id")),
         _ => None,
     }
 }
@@ -71,7 +77,8 @@ pub fn next_after(db: &Connection, kind: Kind, position: i64) -> Result<Option<(
     );
     let Some(end) = value::<Option<i64>>(db, &sql, [])? else { return Ok(None) };
     let new = format!(
-        "FROM {HISTORY} WHERE kind = '{}' AND table_position > {position} AND table_position <= {end} ORDER BY table_position ASC",
+        "FROM {} WHERE kind = '{}' AND table_position > {position} AND table_position <= {end} ORDER BY table_position ASC",
+        all(db)?,
         kind.as_str()
     );
     Ok(Some((events(db, &new)?, end)))

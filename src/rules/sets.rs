@@ -1,10 +1,10 @@
 //! Named sets, from automod's JSON file: one object that maps names to lists of texts.
 
 use crate::atproto::excerpt;
-use crate::config::dotenv::decode;
+use crate::config::read_text;
 use crate::store::Append;
 use crate::store::sql::texts;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use duckdb::Connection;
 use serde_json::Value;
 use std::collections::BTreeSet;
@@ -15,14 +15,7 @@ pub type Sets = Vec<(String, BTreeSet<String>)>;
 
 /// Reads a JSON file in UTF-8 or UTF-16, with or without a byte-order mark.
 pub(super) fn read_json(path: &Path) -> Result<Value> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    // JSON in UTF-16 always has a zero byte. A code page cannot be told from its bytes.
-    if let (Err(why), false) = (std::str::from_utf8(&bytes), bytes.contains(&0)) {
-        let line = bytes[..why.valid_up_to()].split(|byte| *byte == b'\n').count();
-        bail!("line {line} of {} is not UTF-8; save the file as UTF-8", path.display());
-    }
-    serde_json::from_str(decode(&bytes).trim_start_matches('\u{feff}'))
-        .with_context(|| format!("{} is not JSON", path.display()))
+    serde_json::from_str(&read_text(path)?).with_context(|| format!("{} is not JSON", path.display()))
 }
 
 /// Reads the sets in a file.

@@ -24,7 +24,8 @@ fn to_version_2(db: &Connection) -> Result<()> {
     Ok(db.execute_batch(concat!(
         include_str!("../../sql/002_tables.sql"),
         include_str!("../../sql/002_views.sql"),
-        include_str!("../../sql/002_rules.sql")
+        include_str!("../../sql/002_rules.sql"),
+        include_str!("../../sql/002_labeler.sql")
     ))?)
 }
 

@@ -88,9 +88,7 @@ impl Writer {
     ) -> Result<T> {
         let database = self.database.clone();
         let write = move |db: &Connection| {
-            // A shortage of memory may have kept the last transaction from ending.
-            database.check_attached(db).or_else(|_| roll_back(db).and_then(|()| database.check_attached(db)))?;
-            database.check_room(bytes as u64)?;
+            database.check_room(bytes as u64).or_else(|error| database.confirm(db, Err(error)))?;
             let started = Instant::now();
             loop {
                 match transaction(db, &database, &mut work) {
@@ -164,7 +162,8 @@ pub fn snapshot<T>(db: &Connection, work: impl FnOnce(&Connection) -> Result<T>)
 }
 
 fn transaction<T>(db: &Connection, database: &Database, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
-    db.execute_batch("BEGIN")?;
+    // A shortage of memory may have kept the last transaction from ending.
+    db.execute_batch("BEGIN").or_else(|_| roll_back(db).and_then(|()| Ok(db.execute_batch("BEGIN")?)))?;
     let outcome = contain(|| work(db)).and_then(|value| {
         database.check_attached(db)?;
         committing(|| db.execute_batch("COMMIT"))?;

@@ -9,6 +9,7 @@ from support.duck import Shell, run_python
 from support.export_rows import Rows
 from support.firehose import Firehose
 from support.media import files_in
+from support.own_labeler import OwnLabeler
 from support.ozone import Ozone
 from support.paths import DUCKDB_VERSIONS
 from support.simnet import Network
@@ -115,6 +116,32 @@ def db(shell):
 def as_admin(shell, ozone):
     """Opens a CLI that has Ozone's admin password."""
     return lambda **settings: shell(**ozone.admin_settings() | settings)
+
+
+@pytest.fixture
+def own(net):
+    """skywatch's own labeler, which has declared spam and rude."""
+    labeler = OwnLabeler(net)
+    labeler.declare("spam", "rude")
+    return labeler
+
+
+@pytest.fixture
+def as_labeler(shell, own):
+    """Opens a CLI that has the key of `own`, and issues with no pacing."""
+    return lambda **settings: shell(**own.settings() | {"SKYWATCH_LABEL_RATE": "none"} | settings)
+
+
+@pytest.fixture
+def serving(as_labeler):
+    """The same, with the job serve running."""
+
+    def start(**settings):
+        db = as_labeler(**settings)
+        db.sql("CALL skywatch_serve()")
+        return db
+
+    return start
 
 
 @pytest.fixture

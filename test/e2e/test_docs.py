@@ -8,6 +8,7 @@ import pytest
 from support import manual
 from support.duck import Shell, SqlError, eventually, quote
 from support.firehose import Firehose
+from support.own_labeler import EMAILED_TOKEN, OwnLabeler
 from support.ozone import Ozone
 from support.paths import DUCKDB_VERSIONS, EXTENSION, ROOT
 from support.pictures import png
@@ -28,7 +29,7 @@ class Reader:
 
     def __init__(self, page, net, shell, folder, s3):
         self.page, self.firehose, self.ozone = manual.read(page), Firehose(net), Ozone(net)
-        self.labeler, _ = (net.labeler(handle=handle) for handle in LABELERS)
+        self.labeler, self.earlier = (net.labeler(handle=handle) for handle in LABELERS)
         accounts = {handle: net.account(handle=handle) for handle in ACCOUNTS}
         for did, (text, val) in zip(accounts.values(), LABELED.items(), strict=True):
             post = net.post(did, text, embed=images(net.blob(did, png(text))))
@@ -40,7 +41,11 @@ class Reader:
         (folder / "pictures").mkdir()
         (folder / "pictures/advert.png").write_bytes(png("Free coins!"))
 
-        settings = self.ozone.admin_settings() | {"WSS_URL": LABELERS[0]}
+        (folder / "examples").symlink_to(ROOT / "examples")
+
+        self.own = OwnLabeler(net)
+        settings = self.own.settings() | {"WSS_URL": LABELERS[0]}
+        settings |= {} if page == "docs/labeler.md" else self.ozone.admin_settings()
         self.bucket = Bucket(s3()) if "'s3://" in self.page else None
         if self.bucket:
             settings["AWS_ENDPOINT_URL"] = self.bucket.server.url
@@ -54,6 +59,12 @@ class Reader:
     def on_loopback(self, sql):
         sql = re.sub(r"skywatch_watch\('[^']*'", f"skywatch_watch({quote(self.firehose.url)}", sql)
         sql = re.sub(r"(until_idle|duration) := INTERVAL '[^']*'", r"\1 := INTERVAL '300 milliseconds'", sql)
+        sql = sql.replace("'https://labeler.example.com'", quote(self.own.service)).replace(
+            "ABCDE-12345", EMAILED_TOKEN
+        )
+        if sql.startswith("CALL skywatch_import_labels"):
+            self.db.sql("ATTACH 'new.duckdb'; USE new")
+            self.db.sql(f"SET skywatch_labeler_did = '{self.earlier.did}'")
         if self.bucket:
             sql = sql.replace("'s3://bucket", f"'s3://{self.bucket.name}")
         # A bsky.app link is only parsed.

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
@@ -42,7 +43,8 @@ def test_with_no_labeler_the_demo_runs_by_itself_whatever_else_is_set(run, tmp_p
 
     assert demo.returncode == 0, printed
     phash = reference_phash(png("quilt"))
-    expected = ("Neither LABELER nor WSS_URL", "My new quilt", "[rude, spam]", phash)
+    expected = ("Neither LABELER nor WSS_URL", "My new quilt", "[rude, spam]", phash, "That was a joke")
+    assert re.search(r"my sofa +│ \[\] +│ \[spam\]", printed), printed
     assert [part for part in expected if part not in printed] == []
     assert [path.name for path in (tmp_path / "data").iterdir()] == ["demo.duckdb"]
 

@@ -201,6 +201,7 @@ def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
         "DB_PATH",
         "HTTPS_PROXY",
         "SKYWATCH_OZONE_ADMIN_PASSWORD",
+        "SKYWATCH_SIGNING_KEY",
         "SKYWATCH_SLACK_WEBHOOK",
     ]
     assert "unrecognized configuration parameter" in db.error("SET skywatch_bsky_password = 'x'")

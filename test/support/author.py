@@ -16,7 +16,7 @@ class Author:
         name = f"watched{secrets.token_hex(4)}"
         account = {"handle": f"{name}.test", "password": secrets.token_hex(12), "email": f"{name}@refnet.test"}
         session = self.ask("server.createAccount", account)
-        self.did, self.handle = session["did"], session["handle"]
+        self.did, self.handle, self.password = session["did"], session["handle"], account["password"]
         self.authorization = {"authorization": f"Bearer {session['accessJwt']}"}
 
     def ask(self, method, body, **headers):

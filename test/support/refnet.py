@@ -86,6 +86,14 @@ class Reference:
         """Ends the DID at the PLC, with a tombstone."""
         fetch(f"{self.control}/retire?did={did}")
 
+    def emailed_token(self, did):
+        """The token for a PLC operation that the PDS has last sent."""
+        return json.loads(fetch(f"{self.control}/emailed-token?did={did}"))
+
+    def read_labeler(self, did):
+        """Its labels, as the reference libraries get and verify them."""
+        return json.loads(fetch(f"{self.control}/read-labeler?did={did}"))
+
     def refresh_stats(self):
         """Ozone itself recounts only every half hour."""
         fetch(f"{self.control}/refresh-stats")

@@ -21,6 +21,7 @@ class Skyware(Peer):
     def __init__(self, net, folder, backlog=()):
         self.handle, secret = f"skyware{secrets.token_hex(4)}.test", secrets.token_hex(32)
         self.did = net.account(handle=self.handle)
+        self.secret = secret
         folder.mkdir()
         # Node looks for packages beside the script.
         for script in ("skyware.mjs", "loopback.mjs"):

@@ -6,7 +6,7 @@ use crate::faults::Fault;
 use crate::labeler::Labeler;
 use crate::server::{self, Call, Limit, Role, error, ok};
 use crate::world::{Shared, World};
-use crate::{accounts, firehose, ozone, traffic, writes};
+use crate::{accounts, firehose, identity, ozone, traffic, writes};
 use axum::response::Response;
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -55,6 +55,7 @@ fn locked_command(world: &mut World, name: &str, script: &Value) -> Value {
         "add_records" => {
             return writes::add_synthetic(world, &text(script, "did"), script["count"].as_u64().expect("a count"));
         }
+        "service_token" => return identity::service_token(world, &text(script, "did"), script),
         "save_car" => writes::save_car(world, script),
         "deliveries" => return json!(world.deliveries.get(&text(script, "url")).cloned().unwrap_or_default()),
         "delete_blob" => drop(world.blobs.remove(&(text(script, "did"), text(script, "cid")))),

@@ -12,6 +12,7 @@ mod data;
 mod encode;
 mod faults;
 mod firehose;
+mod identity;
 mod keys;
 mod labeler;
 mod listings;

@@ -1,7 +1,7 @@
 //! DID documents, from the PLC directory and from `did:web` hosts.
 
 use crate::server::{Call, ok};
-use crate::world::World;
+use crate::world::{Account, World};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
@@ -19,20 +19,44 @@ pub fn document(world: &World, did: &str) -> Option<Value> {
     let label_key = labeler.map(|labeler| {
         labeler.key().verification_method(did, "atproto_label", labeler.log.options["legacy_key"] == true)
     });
+    let last = operations(&account).last().cloned().unwrap_or_default();
+    let added = |map: &str, own: &'static str| {
+        last[map].as_object().cloned().into_iter().flatten().filter(move |(name, _)| name != own)
+    };
+    let added_keys = added("verificationMethods", "atproto").map(|(name, key)| {
+        let multikey = key.as_str().unwrap_or_default().trim_start_matches("did:key:");
+        json!({ "id": format!("{did}#{name}"), "type": "Multikey", "controller": did, "publicKeyMultibase": multikey })
+    });
+    let added_services = added("services", "atproto_pds").map(|(name, service)| json!({ "id": format!("#{name}"), "type": service["type"], "serviceEndpoint": service["endpoint"] }));
     Some(json!({
         "@context": ["https://www.w3.org/ns/did/v1"],
         "id": did,
         "alsoKnownAs": [format!("at://{}", account.handle)],
-        "verificationMethod": Vec::from_iter([repo_key].into_iter().chain(label_key)),
-        "service": Vec::from_iter([pds].into_iter().chain(stream)),
+        "verificationMethod": Vec::from_iter([repo_key].into_iter().chain(label_key).chain(added_keys)),
+        "service": Vec::from_iter([pds].into_iter().chain(stream).chain(added_services)),
     }))
 }
 
+/// Those that were submitted through its PDS, or scripted.
+fn operations(account: &Account) -> &[Value] {
+    account.traits["operations"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The state that the last operation left.
+pub fn data(world: &World, did: &str) -> Option<Value> {
+    let account = world.account(did)?;
+    let mut data = operations(&account).last().cloned().unwrap_or_default();
+    data["verificationMethods"]["atproto"] = format!("did:key:{}", account.signing_key(did).multikey()).into();
+    data["services"]["atproto_pds"] = json!({ "type": "AtprotoPersonalDataServer", "endpoint": account.pds });
+    Some(data)
+}
+
 fn audit_log(world: &World, did: &str) -> Option<Value> {
-    world.account(did)?;
+    let account = world.account(did)?;
     let keys = world.labelers.get(did).into_iter().flat_map(|labeler| &labeler.keys);
     let operation = |key: String| json!({ "type": "plc_operation", "verificationMethods": { "atproto_label": format!("did:key:{key}") } });
-    Some(keys.map(|key| json!({ "did": did, "operation": operation(key.multikey()), "nullified": false })).collect())
+    let all = keys.map(|key| operation(key.multikey())).chain(operations(&account).iter().cloned());
+    Some(all.map(|operation| json!({ "did": did, "operation": operation, "nullified": false })).collect())
 }
 
 fn found(did: &str, answer: Option<Value>) -> Response {
@@ -47,6 +71,7 @@ pub fn directory(world: &World, call: &Call) -> Response {
     let path = call.path.trim_start_matches('/');
     match path.strip_suffix("/log/audit") {
         Some(did) => found(did, audit_log(world, did)),
+        None if path.ends_with("/data") => found(path, data(world, path.trim_end_matches("/data"))),
         None if world.account(path).is_some_and(|account| account.traits["retired"] == true) => {
             not_found(format!("DID not available: {path}"))
         }
