@@ -17,12 +17,24 @@ SUMMARY = "SELECT source, state, stored, message FROM"
 TRY_NEXT = "Try:  FROM skywatch_status();   SELECT text, labels FROM labeled_posts;   CALL skywatch_stop();   .quit"
 
 
+def name_of(database: Path) -> str:
+    """What DuckDB calls the file."""
+    stem = database.name.lstrip(".").partition(".")[0].replace(":memory:", "memory")
+    return f"{stem}_db" if stem.lower() in ("main", "system", "temp") else stem
+
+
 def shell(version: str, database: Path, statements: list[str], stay_open: bool) -> list[str]:
     database.parent.mkdir(parents=True, exist_ok=True)
-    setup = [".bail on", f"LOAD {quote(EXTENSION)}", ".mode trash", *startup.statements(database), ".mode duckbox"]
+    setup = [
+        ".bail on",
+        f"LOAD {quote(EXTENSION)}",
+        ".mode trash",
+        *startup.statements(database, name_of(database)),
+        ".mode duckbox",
+    ]
     steps = [*setup, *statements, *([".bail off", f".print {quote(TRY_NEXT)}"] if stay_open else [])]
     flag = "-cmd" if stay_open else "-c"
-    return [str(duckdb_cli(version)), "-unsigned", *(word for step in steps for word in (flag, step))]
+    return [str(duckdb_cli(version)), "-unsigned", *(word for step in steps for word in (flag, step)), str(database)]
 
 
 def read_settings(version: str) -> dict[str, str | None]:

@@ -44,7 +44,6 @@ CREATE TABLE subject_history (
     stored_cid_key BIGINT
 );
 
--- The stars make the upgrade fail if a user has added a column, which would be lost.
 INSERT INTO subject_queue BY NAME FROM hydration WHERE host IS NOT NULL OR retry_at IS NOT NULL;
 INSERT INTO subject_history BY NAME SELECT * EXCLUDE (host, retry_at) FROM hydration WHERE host IS NULL AND retry_at IS NULL;
 DROP TABLE hydration;

@@ -9,7 +9,7 @@
 -- Avoid lambdas and list comprehensions: in a view stored by DuckDB 1.5, 2.0 warns on every read.
 
 -- The labels that count. One whose signature is invalid is stored, but no other view shows it.
-CREATE OR REPLACE VIEW accepted_labels AS
+CREATE VIEW accepted_labels AS
 SELECT * FROM labels WHERE sig_status <> 'invalid';
 
 CREATE OR REPLACE VIEW active_labels AS

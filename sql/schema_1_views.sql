@@ -1,5 +1,4 @@
 -- Stand-ins for the views that later versions added, so that a file of version 1 can be read without being upgraded.
--- They name their columns, since they stay on the connection and may next be used on a later version.
 
 CREATE OR REPLACE TEMP VIEW accepted_labels AS
 SELECT id, uri, cid, val, neg, cts, exp, src, seq, sig, sig_status, received_at, fingerprint

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Each unfinished task holds a clone.
 static UNFINISHED: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
@@ -20,7 +20,7 @@ pub fn spawn(work: impl Future + Send + 'static) {
 
 pub async fn finish() {
     let started = Instant::now();
-    while Arc::strong_count(&UNFINISHED) > 1 && started.elapsed() < PATIENCE {
+    while Arc::strong_count(&UNFINISHED) > 1 && started.elapsed() < TIMEOUT {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
 }

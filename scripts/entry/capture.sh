@@ -57,9 +57,13 @@ claim_run_folder() {
 }
 
 start_jobs() {
-  local statements=("$load") path="'${1//\'/\'\'}'"
+  local statements=("$load") path="'${1//\'/\'\'}'" name
+  run_sql is_stopping 'SELECT current_database()' || { fault=$(<"$run/said") && return 1; }
+  name=$(<"$run/rows")
+  name=\"${name//\"/\"\"}\"
   mapfile -t -O 1 statements < <(sed -n 's/^\([A-Z].*\);$/\1/p' "$here/startup.sql")
-  statements=("${statements[@]//\{database\}/"$path"}" 'CALL skywatch_capture()')
+  statements=("${statements[@]//\{name\}/"$name"}")
+  statements=("${statements[@]//\{path\}/"$path"}" 'CALL skywatch_capture()')
   own_jobs="'capture'"
   if [ -n "${settings[SKYWATCH_PUBLISH_PATH]:-}" ]; then
     statements+=('CALL skywatch_publish()')
@@ -123,7 +127,7 @@ capture() {
     prepare_folder BLOB_STORAGE_PATH "$(absolute_path "${settings[BLOB_STORAGE_PATH]}")"
   claim_run_folder
 
-  open_session
+  open_session "$database"
   if start_jobs "$database" && supervise || is_stopping; then
     stop_jobs
     recover_log "$database"

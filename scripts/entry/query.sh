@@ -66,7 +66,7 @@ answer() {
     echo "skywatch: the transaction was left open, and has been rolled back; end it with COMMIT" >>"$request/errors"
     status=1
   fi
-  run_sql false "SET schema = getvariable('skywatch_schema')" || true
+  run_sql false 'RESET search_path' || true
   echo "$status" >"$request/status.partial"
   mv "$request/status.partial" "$request/status"
 }

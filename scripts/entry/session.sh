@@ -36,7 +36,7 @@ open_session() {
   # In a session of its own, so that Ctrl-C on a terminal reaches this script alone.
   DUCKDB_HISTORY=$run/history setsid "$duckdb" -unsigned -no-init -interactive -bail \
     -cmd '.startup_text none' -cmd ".prompt '' ''" -cmd '.highlight_errors off' -cmd '.highlight_results off' \
-    -cmd '.pager off' -cmd '.maxrows -1' <"$run/input" &>"$run/output" {run_lock}<&- &
+    -cmd '.pager off' -cmd '.maxrows -1' "$1" <"$run/input" &>"$run/output" {run_lock}<&- &
   duckdb_pid=$!
   # Or bash would report its death in the middle of the log.
   disown

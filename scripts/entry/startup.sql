@@ -1,9 +1,15 @@
--- How `make run`, the container, the benchmarks and the soak open a database for a long run. A line is a statement.
+-- How `make run`, the container, the benchmarks and the soak set a database up for a long run. A line is a statement.
 
--- Commits wait while a checkpoint rewrites row groups, so small ones keep live labels quick.
-ATTACH {database} (ROW_GROUP_SIZE 16384);
-SET VARIABLE skywatch_schema = (SELECT format('"{}".main', replace(database_name, '"', '""')) FROM duckdb_databases() WHERE path NOTNULL);
-SET schema = getvariable('skywatch_schema');
+-- Commits wait while a checkpoint rewrites row groups, so small ones keep live labels quick. Only ATTACH takes that
+-- option. The file is opened as usual first, so that it is the default database and has the temporary folder beside it.
+SET max_vacuum_tasks = 0;
+ATTACH ':memory:' AS skywatch_opening;
+USE skywatch_opening;
+DETACH {name};
+ATTACH {path} AS {name} (ROW_GROUP_SIZE 16384);
+RESET search_path;
+DETACH skywatch_opening;
+RESET max_vacuum_tasks;
 
 -- Creating the tables in a statement of its own lets checkpoints happen while a later one waits.
 CALL skywatch_init();

@@ -7,13 +7,13 @@ FROM (
     FROM export_kept
 ), export_options;
 
-CREATE TEMP VIEW export_dealt AS
+CREATE TEMP VIEW export_assigned AS
 SELECT is_profile,
     CASE WHEN dated_at >= test_from THEN 2 WHEN dated_at >= validation_from THEN 1 ELSE 0 END AS split,
     key, account, evidence, dated_at, content_matches, cluster
 FROM export_kept JOIN (SELECT author, cluster FROM export_clusters) USING (author), export_cuts;
 
-CREATE TEMP TABLE export_first_splits AS SELECT cluster, min(split) AS first_split FROM export_dealt GROUP BY cluster;
+CREATE TEMP TABLE export_first_splits AS SELECT cluster, min(split) AS first_split FROM export_assigned GROUP BY cluster;
 
 CREATE TEMP VIEW export_rows AS
-SELECT * EXCLUDE (first_split), split > first_split AS seen_earlier FROM export_dealt JOIN export_first_splits USING (cluster);
+SELECT * EXCLUDE (first_split), split > first_split AS seen_earlier FROM export_assigned JOIN export_first_splits USING (cluster);

@@ -68,6 +68,7 @@ impl Order {
             event_subject: subject.to_owned(),
             expires_at: self.expires.map(|span| now.plus(span)),
             is_urgent: true,
+            is_taken_back: false,
         }
     }
 }
@@ -83,7 +84,7 @@ pub async fn act(
     let Some(through) = through else {
         return store.write(Turn::Next, 0, move |db| flag(db, &order, &subjects, now)).await;
     };
-    outbox.check(through).map_err(|why| match through {
+    outbox.check(through).await?.map_err(|why| match through {
         Through::Ozone if order.through.is_none() => {
             anyhow::anyhow!("{why}. For a labeler of your own, set SKYWATCH_LABELER_DID and SKYWATCH_SIGNING_KEY")
         }

@@ -17,6 +17,7 @@ use crate::engine::{Context, Wakeup};
 use crate::locks::lock;
 use crate::net::ozone::NOT_CONFIGURED;
 use crate::store::Turn;
+use crate::store::issued_labels::{OtherLabeler, check_source};
 use crate::store::sql::value;
 use anyhow::{Context as _, Result};
 use duckdb::Connection;
@@ -113,11 +114,17 @@ impl Outbox {
         Arc::clone(&self.shared.turn).lock_owned().await
     }
 
-    /// The error says which settings the destination lacks.
-    pub(super) fn check(&self, through: Through) -> Result<()> {
-        match through {
-            Through::Ozone => self.ozone.as_ref().map(drop).context(NOT_CONFIGURED),
-            Through::Labeler => self.context.settings.labeler.signer().map(drop),
+    /// The inner error says what is wrong with the destination's settings.
+    pub(super) async fn check(&self, through: Through) -> Result<Result<()>> {
+        match (through, self.context.settings.labeler.signer()) {
+            (Through::Ozone, _) => Ok(self.ozone.as_ref().map(drop).context(NOT_CONFIGURED)),
+            (Through::Labeler, Err(why)) => Ok(Err(why)),
+            (Through::Labeler, Ok(signer)) => {
+                match self.context.store.read(move |db| check_source(db, &signer.did)).await {
+                    Err(error) => Ok(Err(error.downcast::<OtherLabeler>()?.into())),
+                    Ok(()) => Ok(Ok(())),
+                }
+            }
         }
     }
 
@@ -176,7 +183,7 @@ impl Outbox {
         let count = store.read(move |db| pending::count(db, selection)).await?;
         if count.0 == 0 {
             return Ok(Next::Waiting(count, Pace::default()));
-        } else if let Err(why) = self.check(through) {
+        } else if let Err(why) = self.check(through).await? {
             job.note(format!("the actions of live rules stay pending, since {why}"));
             return Ok(Next::Waiting(count, Pace::default()));
         }
@@ -187,7 +194,8 @@ impl Outbox {
         );
         let read = move |db: &Connection| {
             let (quotas, pace) = (Quotas::read(db, rules)?, Pace::read(db, &rates)?);
-            let is_held = |word: &&str| Action::parse(word).is_ok_and(|action| quotas.room(action) == Room::Reserved);
+            let is_held =
+                |word: &&str| Action::parse(word).is_ok_and(|action| quotas.room(action, false) == Room::Reserved);
             let held: Vec<&str> = Action::WORDS.iter().copied().filter(is_held).collect();
             Ok((pending::due(db, selection, &held, &pace)?, quotas, pace))
         };
@@ -201,6 +209,7 @@ impl Outbox {
             let is_retry = pending.attempts > 0;
             let objection = match quotas.room_for(pending) {
                 _ if !pending.is_still_live => Some("its rule is no longer live, or has changed".to_owned()),
+                _ if pending.is_taken_back => Some("a person has taken that label back".to_owned()),
                 Room::UsedUp(reason) => {
                     job.note(format!("{reason}, so further such actions are skipped"));
                     Some(reason)

@@ -34,6 +34,8 @@ pub struct Pending {
     pub expires_at: Option<Time>,
     /// It is a person's or a negation, or goes before a negation on its subject.
     pub is_urgent: bool,
+    /// It is a rule's label, and a person's last word on that was `unlabel`, even if there was nothing to negate.
+    pub is_taken_back: bool,
 }
 
 impl Pending {
@@ -100,7 +102,11 @@ pub fn due(db: &Connection, selection: Selection, held: &[&str], pace: &Pace) ->
     let sql = format!(
         "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
             rule IS NULL OR r.name IS NOT NULL, if(rule IS NULL, a.explanation, r.comment), coalesce(r.notify, rule IS NULL),
-            coalesce(event_subject, subject), expires_at, leads_to_negation OR rule IS NULL
+            coalesce(event_subject, subject), expires_at, leads_to_negation OR rule IS NULL,
+            rule IS NOT NULL AND a.action = 'label' AND (subject, a.value) IN (
+                SELECT (subject, value) FROM rule_actions WHERE rule IS NULL AND action IN {LABELS}
+                GROUP BY subject, value HAVING arg_max(action, id) = 'unlabel'
+            )
          FROM (
             FROM (
                 SELECT *, {is_labeler} AND bool_or(action = 'unlabel') OVER (PARTITION BY subject, rule IS NULL ORDER BY id DESC) AS leads_to_negation
@@ -134,6 +140,7 @@ pub fn due(db: &Connection, selection: Selection, held: &[&str], pace: &Pace) ->
             event_subject: row.get(12)?,
             expires_at: row.get(13)?,
             is_urgent: row.get(14)?,
+            is_taken_back: row.get(15)?,
         })
     })
 }

@@ -5,6 +5,9 @@ use super::pending::{Pending, used_today};
 use crate::config::{RuleSettings, table};
 use std::collections::HashMap;
 
+/// People may go over a quota by one part in this many, so that the rules cannot lock them out.
+const EXTRA_PART_FOR_PEOPLE: i64 = 20;
+
 /// How much of each quota is used today.
 pub struct Quotas {
     settings: RuleSettings,
@@ -52,14 +55,15 @@ impl Quotas {
 
     /// Whether this action may be sent.
     pub fn room_for(&self, pending: &Pending) -> Room {
-        if pending.has_quota() { self.room(pending.action) } else { Room::Free }
+        if pending.has_quota() { self.room(pending.action, pending.rule.is_none()) } else { Room::Free }
     }
 
     /// Whether one more of this kind may be sent.
-    pub fn room(&self, action: Action) -> Room {
-        let (setting, most) = self.limit(action);
+    pub fn room(&self, action: Action, is_by_hand: bool) -> Room {
+        let (setting, quota) = self.limit(action);
+        let most = quota.saturating_add(if is_by_hand { quota / EXTRA_PART_FOR_PEOPLE } else { 0 });
         match self.used.get(setting).copied().unwrap_or_default() {
-            (sent, _) if sent >= most => Room::UsedUp(format!("today's quota of {most} ({setting}) is used up")),
+            (sent, _) if sent >= most => Room::UsedUp(format!("today's quota of {quota} ({setting}) is used up")),
             (sent, retried) if sent + retried >= most => Room::Reserved,
             _ => Room::Free,
         }
@@ -86,22 +90,29 @@ mod tests {
         let mut quotas = quotas(2);
         quotas.add(Action::Label, 1, 0);
         quotas.add(Action::Unlabel, 1, 0);
-        assert!(matches!(quotas.room(Action::Label), Room::UsedUp(why) if why.contains("quota of 2")));
-        assert_eq!(quotas.room(Action::Report), Room::Free);
+        assert!(matches!(quotas.room(Action::Label, false), Room::UsedUp(why) if why.contains("quota of 2")));
+        assert_eq!(quotas.room(Action::Report, false), Room::Free);
+    }
+
+    #[test]
+    fn people_have_room_after_the_rules_have_none() {
+        let mut quotas = quotas(40);
+        quotas.add(Action::Label, 41, 0);
+        assert_eq!([true, false].map(|is_by_hand| quotas.room(Action::Label, is_by_hand) == Room::Free), [true, false]);
     }
 
     #[test]
     fn a_retry_holds_its_place_until_it_fails() {
         let mut quotas = quotas(1);
         quotas.add(Action::Takedown, 0, 1);
-        assert_eq!(quotas.room(Action::Takedown), Room::Reserved);
+        assert_eq!(quotas.room(Action::Takedown, false), Room::Reserved);
         quotas.add(Action::Takedown, 0, -1);
-        assert_eq!(quotas.room(Action::Takedown), Room::Free);
+        assert_eq!(quotas.room(Action::Takedown, false), Room::Free);
     }
 
     #[test]
     fn zero_allows_none_but_tags_have_no_quota() {
-        assert!(matches!(quotas(0).room(Action::Escalate), Room::UsedUp(_)));
-        assert_eq!(quotas(0).room(Action::Tag), Room::Free);
+        assert!(matches!(quotas(0).room(Action::Escalate, false), Room::UsedUp(_)));
+        assert_eq!(quotas(0).room(Action::Tag, false), Room::Free);
     }
 }

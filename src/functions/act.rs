@@ -43,7 +43,7 @@ impl TableFunction for Act {
             comment: call.text("comment")?.map(str::to_owned),
             expires: call.interval("expires", &*instance.pool.lease()?)?,
             through: call.text("through")?.map(Through::parse).transpose()?,
-            is_dry_run: call.flag("dry_run", false)?,
+            is_dry_run: call.is_dry_run()?,
         };
         let given = match call.text("query")? {
             Some(_) if call.positional.is_some() => bail!("give subjects or a query, but not both"),

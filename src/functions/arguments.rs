@@ -89,7 +89,7 @@ impl Call {
         Ok(texts)
     }
 
-    /// A NULL is more likely a slip than a wish for what leaving the argument out does.
+    /// A NULL is more likely a slip than a way to leave the argument out.
     pub fn optional_positional(&self, name: &str) -> Result<Option<&str>> {
         ensure!(!matches!(self.positional, Some(Argument::Null)), "{name} is NULL; give one, or pass no argument");
         self.positional_text(name)
@@ -122,6 +122,12 @@ impl Call {
 
     pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
         Ok(self.text(name)?.map_or(default, |text| text == "true"))
+    }
+
+    /// An unset variable must not turn a rehearsal into the real thing.
+    pub fn is_dry_run(&self) -> Result<bool> {
+        ensure!(!self.nulls.contains(&"dry_run"), "dry_run is NULL; give true or false");
+        self.flag("dry_run", false)
     }
 
     pub fn integer(&self, name: &str, least: i64) -> Result<Option<i64>> {

@@ -21,7 +21,7 @@ impl TableFunction for DeclareLabels {
         // This fails if files are out of bounds.
         instance.settings(call)?;
         let path = call.file(call.positional_text("the path")?.context("name the file of definitions")?);
-        let (definitions, is_dry_run) = (Definitions::read(&path)?, call.flag("dry_run", false)?);
+        let (definitions, is_dry_run) = (Definitions::read(&path)?, call.is_dry_run()?);
         let changes = instance.as_job(Name::DeclareLabels, call, async move |context, _| {
             context.job.stop.run_until_cancelled(declare(&context, definitions, is_dry_run)).await.context("stopped")?
         })?;

@@ -15,7 +15,7 @@ impl TableFunction for ImportLabels {
     const NAME: &str = "skywatch_import_labels";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[("verify", Type::Boolean), ("database", Type::Text)];
+    const NAMED: &[(&str, Type)] = &[("verify", Type::Boolean), ("last_seq", Type::Integer), ("database", Type::Text)];
     const COLUMNS: &[(&str, Type)] = &[
         ("labels", Type::Integer),
         ("signed_again", Type::Integer),
@@ -28,10 +28,11 @@ impl TableFunction for ImportLabels {
             call.positional_text("the labeler")?.context("name the labeler: its URL, DID or handle")?,
         )?;
         let (signer, verify) = (instance.settings(call)?.labeler.signer()?, call.flag("verify", true)?);
+        let highest = call.integer("last_seq", 1)?;
         let named = Vec::from_iter(if let LabelerName::Url(url) = &name { Some(url.http().clone()) } else { None });
         let Imported { labels, signed_again, last_seq, is_complete } =
             instance.as_job_with(Name::ImportLabels, call, &named, move |context, _| {
-                import(context, signer, name, verify)
+                import(context, signer, name, verify, highest)
             })?;
         let message = match is_complete {
             true => {

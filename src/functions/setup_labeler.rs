@@ -19,7 +19,7 @@ impl TableFunction for SetupLabeler {
         &[("entry", Type::Text), ("before", Type::Text), ("after", Type::Text), ("message", Type::Text)];
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
-        let (settings, is_dry_run) = (instance.settings(call)?, call.flag("dry_run", false)?);
+        let (settings, is_dry_run) = (instance.settings(call)?, call.is_dry_run()?);
         let endpoint = service_url(call.positional_text("the endpoint")?.unwrap_or_default().trim())
             .map_err(|allowed| anyhow!("the endpoint must be {allowed}, such as https://labeler.example.com"))?;
         let token = call.text("token")?.map(str::trim).filter(|token| !token.is_empty());

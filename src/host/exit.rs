@@ -90,7 +90,7 @@ mod late_faults {
     use std::time::Duration;
 
     /// The exit handler runs within microseconds of the shell's end, unless the machine is busy.
-    const PATIENCE_IN_MS: usize = 1000;
+    const TIMEOUT_IN_MS: usize = 1000;
 
     static PREVIOUS: OnceLock<sigaction> = OnceLock::new();
     static EXITING_THREAD: AtomicUsize = AtomicUsize::new(0);
@@ -116,7 +116,7 @@ mod late_faults {
     }
 
     extern "C" fn on_fault(_: c_int) {
-        for _ in (0..PATIENCE_IN_MS).take_while(|_| !IS_EXITING.load(SeqCst)) {
+        for _ in (0..TIMEOUT_IN_MS).take_while(|_| !IS_EXITING.load(SeqCst)) {
             std::thread::sleep(Duration::from_millis(1));
         }
         while IS_EXITING.load(SeqCst) && EXITING_THREAD.load(SeqCst) != this_thread() {

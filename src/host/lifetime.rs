@@ -17,8 +17,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 const POLL: Duration = Duration::from_millis(100);
-/// Chores that can wait run on every so many polls.
-const POLLS_PER_CHORE: u64 = 10;
+/// Maintenance runs on every so many polls.
+const POLLS_PER_MAINTENANCE: u64 = 10;
 /// From 2.0 on, a client that reconnects gets the same instance, which is useless once it has let go. So
 /// it lets go only after the moment in which a reconnect is likely.
 const GRACE: Duration = Duration::from_millis(500);
@@ -116,7 +116,7 @@ impl Lifetime {
                 _ => {}
             }
             drop(closing);
-            if poll % POLLS_PER_CHORE == 0 {
+            if poll % POLLS_PER_MAINTENANCE == 0 {
                 if !allows_external_access(connection).unwrap_or(true) {
                     guest.stop_jobs("enable_external_access was set to false");
                 }

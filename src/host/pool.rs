@@ -10,8 +10,8 @@ use std::time::Duration;
 const CONNECTIONS: usize = 12;
 /// With the one that watches for a close.
 pub const ALL_CONNECTIONS: usize = CONNECTIONS + 1;
-const PATIENCE: Duration = Duration::from_secs(60);
-const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(5);
+const LEASE_TIMEOUT: Duration = Duration::from_secs(60);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A user's `SET` of these can reach every connection, and would change what our SQL means or how its rows arrive.
 const PINNED_SETTINGS: [&str; 8] = [
     "arrow_lossless_conversion = false",
@@ -35,6 +35,8 @@ pub struct Pool {
 pub struct Lease {
     pool: Arc<Pool>,
     connection: Option<Connection>,
+    /// Removes what the next user must not find.
+    pub cleanup: Option<&'static str>,
 }
 
 impl Pool {
@@ -53,11 +55,11 @@ impl Pool {
         exit::check()?;
         let waited = self
             .returned
-            .wait_timeout_while(lock(&self.free), PATIENCE, |free| free.as_ref().is_some_and(Vec::is_empty));
+            .wait_timeout_while(lock(&self.free), LEASE_TIMEOUT, |free| free.as_ref().is_some_and(Vec::is_empty));
         let taken = waited.unwrap_or_else(PoisonError::into_inner).0.as_mut().map(Vec::pop);
         match taken {
             Some(Some((connection, is_reset))) => {
-                let lease = Lease { pool: Arc::clone(self), connection: Some(connection) };
+                let lease = Lease { pool: Arc::clone(self), connection: Some(connection), cleanup: None };
                 if !is_reset {
                     reset(&lease)?;
                 }
@@ -74,7 +76,7 @@ impl Pool {
     /// Waits a while for the connections on lease. Any that come back later close then.
     pub fn close(&self) {
         let is_short = |free: &mut Option<Vec<_>>| free.as_ref().is_some_and(|free| free.len() < CONNECTIONS);
-        let waited = self.returned.wait_timeout_while(lock(&self.free), PATIENCE_AT_CLOSE, is_short);
+        let waited = self.returned.wait_timeout_while(lock(&self.free), CLOSE_TIMEOUT, is_short);
         let free = waited.unwrap_or_else(PoisonError::into_inner).0.take();
         self.returned.notify_all();
         drop(free);
@@ -114,6 +116,7 @@ impl std::ops::Deref for Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         let is_reset = reset(self).is_ok();
+        let _ = self.cleanup.filter(|_| is_reset).map(|sql| self.execute_batch(sql));
         if let Some(free) = lock(&self.pool.free).as_mut() {
             free.extend(self.connection.take().map(|connection| (connection, is_reset)));
         }

@@ -35,6 +35,8 @@ pub struct Call {
     pub positional: Option<Argument>,
     /// NULL counts as not given.
     pub named: HashMap<&'static str, Argument>,
+    /// The named arguments that were given as NULL.
+    pub nulls: Vec<&'static str>,
     pub options: HashMap<String, String>,
     caller: Caller,
 }
@@ -137,7 +139,9 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         let options =
             options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
         let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
-        let call = Call { positional, named: named.collect(), options: options.collect(), caller };
+        let is_null = |name: &&str| info.get_named_parameter(name).is_some_and(|value| value.is_null());
+        let nulls = F::NAMED.iter().map(|(name, _)| *name).filter(is_null).collect();
+        let call = Call { positional, named: named.collect(), nulls, options: options.collect(), caller };
         for (name, kind) in F::columns(&call) {
             info.add_result_column(name, kind.logical());
         }

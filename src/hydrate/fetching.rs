@@ -7,7 +7,7 @@ use super::content::{self, SubjectOutcome};
 use super::handle::QUICK_CHECKS_AT_ONCE;
 use super::hydrator::Hydrator;
 use super::purge::Purger;
-use super::scheduler::{Claim, Claimed, Member, Scope};
+use super::scheduler::{Claim, Claimed, Member, Scheduler, Scope};
 use super::subject;
 use super::worker::Worker;
 use crate::atproto::datetime::Time;
@@ -207,13 +207,8 @@ impl Fetching {
         loop {
             if scheduler.is_retry_due() {
                 self.is_surveying.store(true, SeqCst);
-                let scheduler = Arc::clone(scheduler);
-                // On the writer's thread, so that a job that ends meanwhile loses no retry for the others.
-                let release = move |db: &Connection| {
-                    scheduler.forget_retry();
-                    queue::release_retries(db, Time::now())
-                };
-                self.hydrator.scheduler.add(store.write(Turn::InOrder, 0, release).await?);
+                let mut released = Released(Arc::clone(scheduler), Queued::default());
+                store.write(Turn::InOrder, 0, move |db| released.release(db)).await?;
             }
             if surveyed.elapsed() > SURVEY_EVERY {
                 store.write(Turn::InOrder, 0, remembered::expire).await?;
@@ -285,5 +280,28 @@ impl Fetching {
         self.context.job.subjects_fetched.fetch_add(fetched as u64, SeqCst);
         claims.into_iter().for_each(Claimed::finish);
         Ok(())
+    }
+}
+
+/// Also for a job that has failed, whose rank would keep work from the others.
+impl Drop for Fetching {
+    fn drop(&mut self) {
+        self.member.iter().for_each(|member| self.hydrator.scheduler.leave(member));
+    }
+}
+
+/// Retries that go back in line. The writer drops this after the commit, so a job that ends meanwhile loses none.
+struct Released(Arc<Scheduler>, Queued);
+
+impl Released {
+    fn release(&mut self, db: &Connection) -> Result<()> {
+        self.0.forget_retry();
+        queue::release_retries(db, Time::now()).map(|queued| self.1 = queued)
+    }
+}
+
+impl Drop for Released {
+    fn drop(&mut self) {
+        self.0.add(std::mem::take(&mut self.1));
     }
 }

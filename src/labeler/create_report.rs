@@ -65,31 +65,31 @@ pub async fn answer(server: &Arc<Server>, request: Request, client: IpAddr) -> R
 
 /// Returns the account that the request speaks for.
 async fn authenticate(server: &Server, headers: &HeaderMap, client: IpAddr) -> Result<Did, Refusal> {
-    let limited = |wait| Refusal::too_many("too many bad tokens from this address", wait);
-    server.failed_logins.admit(client, 0, Instant::now()).map_err(limited)?;
-    let refuse = |name, why: &dyn ToString| {
-        let _ = server.failed_logins.admit(client, 1, Instant::now());
-        Refusal::new(StatusCode::UNAUTHORIZED, name, why.to_string())
-    };
+    let refuse = |name, why: &dyn ToString| Refusal::new(StatusCode::UNAUTHORIZED, name, why.to_string());
     let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let (_, text) = (given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")))
         .ok_or_else(|| refuse("AuthMissing", &"a report needs a service token from the account's PDS"))?;
     let token = ServiceToken::parse(text.trim(), &server.signer.did, CREATE_REPORT, Time::now())
         .map_err(|why| refuse("BadJwt", &why))?;
 
-    // Checked before the lookup too, so that a flood costs the directory nothing.
-    let (issuer, limits) = (token.issuer.clone(), server.context.settings.labeler.report_rate.clone());
-    server.context.store.try_read(move |db| check_rate(db, issuer.as_str(), &limits)).await??;
+    // These bound the lookups. One account reaches its own limit long before it could use up its PDS's.
+    let (now, sender) = (Instant::now(), (client, fingerprint(&[token.issuer.as_str().as_bytes()])));
+    server
+        .failed_logins
+        .admit(client, 0, now)
+        .map_err(|wait| Refusal::too_many("too many bad tokens from this address", wait))?;
+    server
+        .attempts
+        .admit(sender, 1, now)
+        .map_err(|wait| Refusal::too_many("this account has sent too many reports", wait))?;
     // Never from the cache: a key that has been replaced may be a thief's.
-    let key = match server.context.net.directory.resolve_within(&token.issuer, Duration::ZERO, Urgency::Now).await {
-        Err(fault) if fault.is_transient() => {
-            let _ = server.failed_logins.admit(client, 1, Instant::now());
-            return Err(Refusal::unavailable("the issuer's DID cannot be looked up now"));
-        }
-        document => document.ok().and_then(|document| document.repo_key().ok()),
-    };
-    if !key.is_some_and(|key| token.is_signed_by(&key)) {
-        return Err(refuse("BadJwtSignature", &"the token is not signed by its issuer's present key"));
+    let document = server.context.net.directory.resolve_within(&token.issuer, Duration::ZERO, Urgency::Now).await;
+    if !document.as_ref().is_ok_and(|document| document.repo_key().is_ok_and(|key| token.is_signed_by(&key))) {
+        let _ = server.failed_logins.admit(client, 1, now);
+        return Err(match document {
+            Err(fault) if fault.is_transient() => Refusal::unavailable("the issuer's DID cannot be looked up now"),
+            _ => refuse("BadJwtSignature", &"the token is not signed by its issuer's present key"),
+        });
     }
     let id = token.id.as_ref().map(|id| fingerprint(&[token.issuer.as_str().as_bytes(), id.as_bytes()]));
     if id.is_some_and(|id| lock(&server.used_tokens).insert(id, ()).is_some()) {

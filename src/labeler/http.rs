@@ -1,6 +1,6 @@
 //! Accepts connections within the server's limits, and routes their requests. No route writes a label or runs SQL.
 
-use super::limiter::client_of;
+use super::limiter::{client_of, is_local};
 use super::refusal::Refusal;
 use super::server::Server;
 use super::{create_report, query, subscribe};
@@ -87,7 +87,8 @@ async fn route(
 ) -> Result<Response, Refusal> {
     let (client, path) = (client_of(peer, request.headers()), request.uri().path().to_owned());
     let method = path.strip_prefix("/xrpc/");
-    if !matches!(method, Some("_health" | CREATE_REPORT)) {
+    // Reports have limits of their own, and the user's health checks have none.
+    if method != Some(CREATE_REPORT) && !(method == Some("_health") && is_local(client)) {
         let refuse = |wait| Refusal::too_many("too many requests from this address", wait);
         server.requests.admit(client, 1, Instant::now()).map_err(refuse)?;
     }
@@ -97,7 +98,7 @@ async fn route(
     match method {
         Some("_health") if is_read => health(server).await,
         Some(query::METHOD) if is_read => query::answer(server, &parameters).await,
-        Some(subscribe::METHOD) if is_read => subscribe::upgrade(server, request, &parameters, permit).await,
+        Some(subscribe::METHOD) if is_read => subscribe::upgrade(server, request, &parameters, client, permit).await,
         Some(CREATE_REPORT) if request.method() == Method::POST => create_report::answer(server, request, client).await,
         Some("_health" | query::METHOD | subscribe::METHOD | CREATE_REPORT) => {
             Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "InvalidRequest", "this method takes another HTTP verb"))

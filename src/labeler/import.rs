@@ -54,9 +54,18 @@ impl Item for Vec<(i64, NewLabel)> {
 }
 
 /// Goes on from the last import. Unless it is to `verify`, it takes labels whose signature is wrong too.
-pub async fn import(context: Arc<Context>, signer: Signer, name: LabelerName, verify: bool) -> Result<Imported> {
+/// `last_seq` is the highest that the labeler ever issued, if that label is no longer in its stream.
+pub async fn import(
+    context: Arc<Context>,
+    signer: Signer,
+    name: LabelerName,
+    verify: bool,
+    last_seq: Option<i64>,
+) -> Result<Imported> {
     let (directory, did) = (&context.net.directory, &signer.did.clone());
-    let mut cursor = context.store.read(cursor_to_resume).await?;
+    let src = did.clone();
+    let mut cursor =
+        context.store.read(move |db| issued_labels::check_source(db, &src).and_then(|()| cursor_to_resume(db))).await?;
     let url = name.locate(directory, &mut None).await.with_context(|| format!("cannot find {name}"))?;
     let published = async {
         let current = directory.resolve(did, Urgency::Now).await?.label_key.clone();
@@ -78,7 +87,12 @@ pub async fn import(context: Arc<Context>, signer: Signer, name: LabelerName, ve
             ensure!(context.job.stop.is_cancelled(), "cannot read {}; the next call resumes", import.health.describe_failure());
         }
     }
-    Ok(lock(&import.imported).clone())
+    let mut imported = lock(&import.imported).clone();
+    if let Some(seq) = last_seq.filter(|seq| *seq > imported.last_seq && !context.job.stop.is_cancelled()) {
+        context.store.write(Turn::InOrder, 0, move |db| issued_labels::skip_to(db, seq)).await?;
+        imported.last_seq = seq;
+    }
+    Ok(imported)
 }
 
 fn cursor_to_resume(db: &Connection) -> Result<i64> {
@@ -151,7 +165,8 @@ impl Checker {
                 "the label at seq {seq} is from {}, but SKYWATCH_LABELER_DID is {did}",
                 label.src
             );
-            if let (false, Some(keys), Some(sig)) = (is_ours, &self.published, &label.sig) {
+            if let (false, Some(keys)) = (is_ours, &self.published) {
+                let sig = label.sig.as_deref().unwrap_or_default();
                 let forms = [Some(label.signed.clone()), label.signed_with_false_neg()];
                 let verifies = |key: &PublicKey| forms.iter().flatten().any(|signed| key.verifies(signed, sig));
                 keys.iter().chain([&key.public]).find(|key| verifies(key)).ok_or_else(|| {

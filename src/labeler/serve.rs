@@ -4,7 +4,7 @@ use super::http;
 use super::limiter::Limiter;
 use super::recent::{Recent, frames_of};
 use super::server::Server;
-use crate::config::Signer;
+use crate::config::{RateLimit, Signer};
 use crate::engine::{Context, Ends, Following, Health, State};
 use crate::host::descriptors;
 use crate::hydrate::{Fetching, Scope};
@@ -47,7 +47,9 @@ pub async fn serve(context: Arc<Context>, signer: Signer, address: SocketAddr, e
     let most =
         settings.labeler.most_connections.min(descriptors::limit().map_or(usize::MAX, |limit| limit as usize / 2));
     let most_streams = most - most.div_ceil(10);
-    let head = store.read(issued_labels::head).await?;
+    let did = signer.did.clone();
+    let head =
+        store.read(move |db| issued_labels::check_source(db, &did).and_then(|()| issued_labels::head(db))).await?;
     let server = Arc::new(Server {
         context: Arc::clone(&context),
         signer,
@@ -55,6 +57,16 @@ pub async fn serve(context: Arc<Context>, signer: Signer, address: SocketAddr, e
         closing: following.closing.clone(),
         recent: watch::Sender::new(Recent::new(head)),
         streams: Arc::new(Semaphore::new(most_streams)),
+        streams_by_client: Mutex::default(),
+        most_streams_of_client: most_streams.div_ceil(10),
+        attempts: Limiter::new(
+            settings
+                .labeler
+                .report_rate
+                .iter()
+                .map(|limit| RateLimit { requests: limit.requests.saturating_mul(2), ..*limit })
+                .collect(),
+        ),
         requests: Limiter::new(settings.labeler.request_rate.clone()),
         failed_logins: Limiter::new(settings.labeler.request_rate.clone()),
         used_tokens: Mutex::new(LruCache::new(REMEMBERED_TOKENS)),

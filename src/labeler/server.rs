@@ -8,6 +8,8 @@ use crate::engine::{Context, Health};
 use crate::hydrate::Fetching;
 use crate::rules::Automod;
 use hashlink::LruCache;
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
@@ -20,9 +22,14 @@ pub struct Server {
     pub recent: watch::Sender<Recent>,
     /// Fewer than the connections, so that consumers cannot shut out reports.
     pub streams: Arc<Semaphore>,
-    pub requests: Limiter,
+    /// Each stream holds a copy of its client's entry.
+    pub streams_by_client: Mutex<HashMap<IpAddr, Arc<()>>>,
+    pub most_streams_of_client: usize,
+    /// Reports of one account from one address, refused ones too, since each costs a lookup.
+    pub attempts: Limiter<(IpAddr, i64)>,
+    pub requests: Limiter<IpAddr>,
     /// Apart from the requests, since one PDS sends the reports of many accounts.
-    pub failed_logins: Limiter,
+    pub failed_logins: Limiter<IpAddr>,
     /// Fingerprints of the issuer and `jti` of the latest tokens.
     pub used_tokens: Mutex<LruCache<i64, ()>>,
     pub declaration: Arc<OwnDeclaration>,

@@ -1,10 +1,12 @@
 //! `com.atproto.label.subscribeLabels`
 
+use super::limiter::is_local;
 use super::query::number;
 use super::recent::frames_of;
 use super::refusal::Refusal;
 use super::server::Server;
 use crate::atproto::label_fields::error_frame;
+use crate::locks::lock;
 use crate::store::issued_labels;
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
@@ -14,6 +16,7 @@ use futures_util::stream::SplitSink;
 use futures_util::{SinkExt, StreamExt, TryFutureExt};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
@@ -45,6 +48,7 @@ pub async fn upgrade(
     server: &Arc<Server>,
     mut request: Request,
     parameters: &[(String, String)],
+    client: IpAddr,
     connection: Arc<OwnedSemaphorePermit>,
 ) -> Result<Response, Refusal> {
     let wants_stream =
@@ -56,18 +60,28 @@ pub async fn upgrade(
     let (accept, cursor) = (derive_accept_key(key.as_bytes()), number(parameters, "cursor")?);
     let stream = (Arc::clone(&server.streams).try_acquire_owned())
         .map_err(|_| Refusal::unavailable("the labeler has too many consumers; try again later"))?;
+    let share =
+        share_of(server, client).ok_or_else(|| Refusal::too_many("this address has too many streams", PING_EVERY))?;
     let head = server.context.store.try_read(issued_labels::head).await?;
     let (upgrading, server) = (hyper::upgrade::on(&mut request), Arc::clone(server));
     Arc::clone(&server.context.job).spawn(async move {
         if let Ok(upgraded) = upgrading.await {
             stream_to(&server, upgraded, cursor.unwrap_or(head), head).await;
         }
-        drop((stream, connection));
+        drop((stream, share, connection));
         Ok(())
     });
     let headers =
         [(header::CONNECTION, "upgrade"), (header::UPGRADE, "websocket"), (header::SEC_WEBSOCKET_ACCEPT, &accept)];
     Ok((StatusCode::SWITCHING_PROTOCOLS, headers).into_response())
+}
+
+/// Counts a stream against its client, for as long as the result is held. A local one may be a proxy that names no client.
+fn share_of(server: &Server, client: IpAddr) -> Option<Arc<()>> {
+    let mut by_client = lock(&server.streams_by_client);
+    by_client.retain(|_, streams| Arc::strong_count(streams) > 1);
+    let streams = by_client.entry(client).or_default();
+    (is_local(client) || Arc::strong_count(streams) <= server.most_streams_of_client).then(|| Arc::clone(streams))
 }
 
 async fn stream_to(server: &Server, upgraded: Upgraded, cursor: i64, head: i64) {

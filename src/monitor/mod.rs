@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 /// A scrape must be answered even when the database is not.
-const QUEUE_PATIENCE: Duration = Duration::from_secs(2);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the listener reports on.
 pub trait Watched: Send + Sync + 'static {
@@ -82,8 +82,7 @@ async fn scrape(watched: Arc<dyn Watched>, stuck_after: Duration) -> impl axum::
     let jobs = watched.jobs();
     let counted = jobs.clone();
     let count = tokio::task::spawn_blocking(move || counted.iter().map(|job| watched.queue_length(job)).collect());
-    let queues: Vec<_> =
-        tokio::time::timeout(QUEUE_PATIENCE, count).await.ok().and_then(Result::ok).unwrap_or_default();
+    let queues: Vec<_> = tokio::time::timeout(QUEUE_TIMEOUT, count).await.ok().and_then(Result::ok).unwrap_or_default();
     let text = metrics::render(&jobs, &queues, troubles(&jobs, stuck_after).is_empty());
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }

@@ -105,8 +105,9 @@ impl Evaluator {
 
     /// Returns a connection, and reads the rules as they stand now.
     pub fn connect(&mut self) -> Result<Lease> {
-        let db = self.environment.database.connect(&self.environment.pool)?;
+        let mut db = self.environment.database.connect(&self.environment.pool)?;
         if self.live_kinds.is_none() {
+            db.cleanup = Some(schema::DROP_STAND_INS);
             schema::require(&db)?;
         }
         let (has_changed, now) = (self.environment.database.confirm(&db, self.book.refresh(&db))?, Instant::now());

@@ -121,7 +121,8 @@ impl Event {
     /// What an action is about, and which version of it.
     pub fn target(&self, target: Target) -> (&str, Option<&str>) {
         match target {
-            Target::Record => (&self.subject, self.cid.as_deref()),
+            // A reporter can name any version, even one that never was.
+            Target::Record => (&self.subject, self.cid.as_deref().filter(|_| self.kind != Kind::Report)),
             Target::Account => (&self.did, None),
         }
     }

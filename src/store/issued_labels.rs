@@ -8,6 +8,7 @@ use crate::atproto::datetime::Time;
 use crate::atproto::label::{Label, SigStatus};
 use crate::atproto::label_fields::LabelFields;
 use crate::atproto::signing_key::SigningKey;
+use crate::atproto::syntax::Did;
 use crate::words::words;
 use anyhow::{Context, Result};
 use duckdb::{Connection, Row, params_from_iter};
@@ -58,6 +59,25 @@ pub struct Latest {
 pub fn head(db: &Connection) -> Result<i64> {
     Ok(cursors::load(db, CURSOR)?.map_or(0, |cursor| cursor.seq))
 }
+
+/// Makes the next label's `seq` higher than `seq`.
+pub fn skip_to(db: &Connection, seq: i64) -> Result<()> {
+    cursors::save(db, CURSOR, &Cursor::at(seq.max(head(db)?)))
+}
+
+/// A stream has the labels of one labeler.
+pub fn check_source(db: &Connection, did: &Did) -> Result<()> {
+    match column::<String>(db, "SELECT src FROM issued_labels LIMIT 1", [])?.pop() {
+        Some(src) if src != did.as_str() => Err(OtherLabeler(src).into()),
+        _ => Ok(()),
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "this database has issued labels as {0}, but SKYWATCH_LABELER_DID names another labeler; use another database for that"
+)]
+pub struct OtherLabeler(String);
 
 /// Takes the labels with their `seq`, which must rise from above the head. Returns those that are new to `labels`.
 pub fn append(db: &Connection, new: &[(i64, &NewLabel)]) -> Result<Vec<Incoming>> {

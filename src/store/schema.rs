@@ -1,12 +1,15 @@
 //! Creates the tables, or brings them up to this version.
 
 use super::legacy;
-use super::sql::{has_table, value};
+use super::sql::{columns_of, has_table, value};
 use anyhow::{Context, Result, bail};
 use duckdb::Connection;
 
 /// Entry `n` takes version `n` to `n + 1`, in SQL or in Rust. A released entry never changes.
 const MIGRATIONS: [fn(&Connection) -> Result<()>; 2] = [to_version_1, to_version_2];
+/// Undoes `require`, for a connection on which that is not rolled back.
+pub const DROP_STAND_INS: &str =
+    "DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs";
 pub const VERSION: usize = MIGRATIONS.len();
 
 fn to_version_1(db: &Connection) -> Result<()> {
@@ -21,6 +24,17 @@ fn to_version_1(db: &Connection) -> Result<()> {
 }
 
 fn to_version_2(db: &Connection) -> Result<()> {
+    // These tables are made anew, so a column after their last would be lost.
+    for (table, last) in [
+        ("blobs", "blob_key"),
+        ("profile_blobs", "blob_key"),
+        ("hydration", "stored_cid_key"),
+        ("rule_actions", "action_key"),
+    ] {
+        if let Some(added) = columns_of(db, table)?.iter().skip_while(|column| *column != last).nth(1) {
+            bail!("the column {added} was added to {table}; copy it to a table of your own, and drop it");
+        }
+    }
     Ok(db.execute_batch(concat!(
         include_str!("../../sql/002_tables.sql"),
         include_str!("../../sql/002_views.sql"),

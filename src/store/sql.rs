@@ -86,7 +86,7 @@ pub fn has_table(db: &Connection, name: &str) -> Result<bool> {
 }
 
 pub(super) fn columns_of(db: &Connection, table: &str) -> Result<Vec<String>> {
-    let sql = "SELECT column_name FROM duckdb_columns() WHERE database_name = current_database() AND schema_name = 'main' AND table_name = ?";
+    let sql = "SELECT column_name FROM duckdb_columns() WHERE database_name = current_database() AND schema_name = 'main' AND table_name = ? ORDER BY column_index ASC";
     column(db, sql, [table])
 }
 

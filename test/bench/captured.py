@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from bench.harness import PATIENCE, Bench, expect
+from bench.harness import TIMEOUT, Bench, expect
 from support.duck import IDLE
 from support.simnet import Labeler, Network
 
@@ -47,10 +47,10 @@ def kept(bench: Bench, millions: int) -> Path:
         if millions == 1:
             labeler = net.labeler()
             labeler.bulk(total, hidden_one_in=20)
-            db.start(labeler, IDLE, seconds=PATIENCE)
+            db.start(labeler, IDLE, seconds=TIMEOUT)
         for table, changes in COPIES.items() if millions > 1 else ():
             copies = f"range(1, {millions}) copies(copy)"
-            db.sql(f"INSERT INTO {table} BY NAME SELECT {table}.* {changes} FROM {copies}, {table}", PATIENCE)
+            db.sql(f"INSERT INTO {table} BY NAME SELECT {table}.* {changes} FROM {copies}, {table}", TIMEOUT)
         for rows in ("labels", "posts", "records", "hydration WHERE state = 'ok'"):
             expect(rows, db.count(rows), total)
         expect("some accounts", db.count("accounts") > 0, True)

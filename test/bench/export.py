@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bench.harness import PATIENCE, Bench, Row, expect, peak_mb, timed, under
+from bench.harness import TIMEOUT, Bench, Row, expect, peak_mb, timed, under
 from support.inserts import insert_sql
 from support.simnet import Network
 
@@ -41,9 +41,9 @@ def measure(bench: Bench) -> Iterator[Row]:
         with bench.shell(net, database) as db:
             subjects = SUBJECTS.format(count=count, authors=count // 5)
             for statement in (subjects, POSTS, RECORDS, insert_sql("blobs", BLOBS), LABELS):
-                db.sql(statement, PATIENCE)
+                db.sql(statement, TIMEOUT)
         with bench.shell(net, database) as db:
-            seconds, _ = timed(db.sql, "CALL skywatch_export('dataset')", PATIENCE)
+            seconds, _ = timed(db.sql, "CALL skywatch_export('dataset')", TIMEOUT)
             peak = peak_mb(db)
             files = "read_parquet('dataset/posts/*.parquet', filename = true)"
             expect("posts exported", db.count(files), count)

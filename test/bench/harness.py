@@ -17,7 +17,7 @@ from support.simnet import Labeler, Network
 MB = 1_000_000
 LATENCY_MS = 50
 # A bound on any one statement, so that a hang ends the run.
-PATIENCE = 1800
+TIMEOUT = 1800
 # A topic that needs latency sets its own.
 Network.latency_ms = 0
 
@@ -35,12 +35,12 @@ class Bench:
     @contextmanager
     def shell(self, net: Network, database: Path, **settings: str) -> Iterator[Shell]:
         """A new CLI process, set up as `make run` does. Leaving closes the database, so its file is complete."""
-        with Shell(self.version, self.folder, net.settings() | settings, ":memory:") as db:
-            for statement in startup.statements(database):
-                db.sql(statement, PATIENCE)
+        with Shell(self.version, self.folder, net.settings() | settings, str(database)) as db:
+            for statement in startup.statements(database, db.value("SELECT current_database()")):
+                db.sql(statement, TIMEOUT)
             yield db
-            db.sql("CALL skywatch_stop()", PATIENCE)
-            db.sql("CHECKPOINT", PATIENCE)
+            db.sql("CALL skywatch_stop()", TIMEOUT)
+            db.sql("CHECKPOINT", TIMEOUT)
             expect("DuckDB's exit status", db.close(), 0)
 
 
@@ -81,7 +81,7 @@ def timed(work: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[floa
 def replay_rate(db: Shell, labeler: Labeler, count: int, *arguments: str) -> float:
     """Labels per second over a whole call that reads `count` labels and fetches nothing."""
     arguments = ("hydrate := false", f"max_labels := {count}", *arguments)
-    seconds, [summary] = timed(db.start, labeler, *arguments, seconds=PATIENCE)
+    seconds, [summary] = timed(db.start, labeler, *arguments, seconds=TIMEOUT)
     expect("labels received", summary["received"], count)
     return count / seconds
 
@@ -102,7 +102,7 @@ def cpu_seconds(db: Shell) -> float:
 def cpu_timed(db: Shell, sql: str) -> tuple[float, list[dict[str, Any]]]:
     """The CPU seconds that a statement takes, which are never less than one tick of that clock, and its rows."""
     before = cpu_seconds(db)
-    rows = db.sql(sql, PATIENCE)
+    rows = db.sql(sql, TIMEOUT)
     return max(cpu_seconds(db) - before, 0.01), rows
 
 

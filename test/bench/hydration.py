@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bench.harness import LATENCY_MS, PATIENCE, Bench, Row, at_least, distant_hosts, expect, replay_rate, timed
+from bench.harness import LATENCY_MS, TIMEOUT, Bench, Row, at_least, distant_hosts, expect, replay_rate, timed
 from support.duck import IDLE
 from support.simnet import Network
 
@@ -15,7 +15,7 @@ def measure(bench: Bench) -> Iterator[Row]:
         labeler.bulk(count, hosts=distant_hosts(net, labeler), hidden_one_in=20)
 
         with bench.shell(net, with_posts, SKYWATCH_RATE_LIMIT="10000000/5m") as db:
-            seconds, _ = timed(db.start, labeler, IDLE, seconds=PATIENCE)
+            seconds, _ = timed(db.start, labeler, IDLE, seconds=TIMEOUT)
             requests = net.counts()
             expect("posts", db.count("labeled_posts WHERE content_matches"), count)
             expect("subjects done", db.count("hydration WHERE state = 'ok'"), count)

@@ -13,7 +13,7 @@ import numpy
 import pdqhash
 from PIL import Image
 
-from bench.harness import PATIENCE, Bench, Row, at_least, cpu_seconds, expect
+from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect
 from support.duck import IDLE
 from support.paths import SIMNET
 from support.simnet import Network, images
@@ -55,7 +55,7 @@ def with_python(files: list[Path]) -> tuple[float, list[Hashes]]:
 
 
 def hashing_alone(files: list[Path]) -> tuple[float, list[Hashes]]:
-    *lines, seconds = subprocess.check_output([HASH_IMAGES, *files], text=True, timeout=PATIENCE).splitlines()
+    *lines, seconds = subprocess.check_output([HASH_IMAGES, *files], text=True, timeout=TIMEOUT).splitlines()
     return float(seconds), [tuple(line.split()) for line in lines]
 
 
@@ -65,7 +65,7 @@ def through_capture(bench: Bench, files: list[Path]) -> tuple[float, list[Hashes
         for path in files:
             labeler.label(net.post(author, embed=images(net.blob(author, path, "image/jpeg"))))
         before = cpu_seconds(db)
-        db.start(labeler, IDLE, seconds=PATIENCE)
+        db.start(labeler, IDLE, seconds=TIMEOUT)
         return cpu_seconds(db) - before, db.rows("SELECT sha256, phash, pdq FROM blobs")
 
 

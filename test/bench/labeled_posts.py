@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 
 from bench import captured
-from bench.harness import PATIENCE, Bench, Row, at_least, cpu_timed, expect, peak_mb
+from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_timed, expect, peak_mb
 from support.duck import SqlError
 from support.paths import ROOT
 from support.simnet import Network
@@ -25,7 +25,7 @@ BASELINE = f"{VIEWS_OF_SCHEMA_1} RESET memory_limit"
 def database_of(bench: Bench, net: Network, millions: int) -> Path:
     database = captured.copy_of(bench, millions)
     with bench.shell(net, database) as db:
-        db.sql(MORE_LABELS, PATIENCE)
+        db.sql(MORE_LABELS, TIMEOUT)
     return database
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bench.harness import PATIENCE, Bench, Row, cpu_seconds, expect, number, timed, under
+from bench.harness import TIMEOUT, Bench, Row, cpu_seconds, expect, number, timed, under
 from support.simnet import Network
 
 EVENTS = 1_000_000
@@ -56,12 +56,12 @@ def measure(bench: Bench) -> Iterator[Row]:
     ]
     with Network() as net:
         with bench.shell(net, database) as db:
-            db.sql(fill(subjects), PATIENCE)
+            db.sql(fill(subjects), TIMEOUT)
         for view, check, wanted, goal in cases:
             with bench.shell(net, database) as db:
                 before = cpu_seconds(db)
                 # Into a table, so that every column is computed.
-                seconds, _ = timed(db.sql, f"CREATE TEMP TABLE result AS FROM {view}", PATIENCE)
+                seconds, _ = timed(db.sql, f"CREATE TEMP TABLE result AS FROM {view}", TIMEOUT)
                 cpu = cpu_seconds(db) - before
                 expect(view, db.rows(check), wanted)
             work = f"All of `{view}`, {subjects * STEPS:,} events on {subjects:,} subjects, cold"

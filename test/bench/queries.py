@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 from bench import large_table
-from bench.harness import PATIENCE, Bench, Row, expect, timed, under
+from bench.harness import TIMEOUT, Bench, Row, expect, timed, under
 from support.duck import quote
 from support.simnet import Network
 
@@ -34,7 +34,7 @@ def measure(bench: Bench) -> Iterator[Row]:
     by_value = "SELECT val, count(*) FROM {} GROUP BY val ORDER BY val"
     with Network() as net:
         with bench.shell(net, database) as db:
-            db.sql(POSTS, PATIENCE)
+            db.sql(POSTS, TIMEOUT)
             # Each synthetic post has one label, never negated, so the plain table gives the right answers.
             of_all, of_posts = (db.rows(by_value.format(rows)) for rows in ("labels", "labels WHERE seq % 10 = 0"))
             [(uri, value)] = db.rows(f"SELECT uri, val FROM labels WHERE seq = {held // 20 * 10 or 10}")

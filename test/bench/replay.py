@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.harness import PATIENCE, Bench, Row, at_least, expect, replay_rate
+from bench.harness import TIMEOUT, Bench, Row, at_least, expect, replay_rate
 from support.simnet import Network
 
 BASELINE = Path(__file__).with_name("baseline.py")
@@ -32,7 +32,7 @@ def compare(bench: Bench, mode: str, count: int, verify: bool, goal: float) -> R
 
         key = [labeler.key_hex] if verify else []
         command = [sys.executable, str(BASELINE), str(bench.folder / "baseline.duckdb"), labeler.url, str(count), *key]
-        baseline = count / float(subprocess.check_output(command, timeout=PATIENCE))
+        baseline = count / float(subprocess.check_output(command, timeout=TIMEOUT))
 
     rates = (f"{rate:,.0f} labels/s" for rate in (product, baseline))
     return at_least(f"Replay of {count:,} labels, {mode}", product / baseline, goal, "×", *rates)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.harness import PATIENCE, Bench, Row, cpu_seconds, expect, number, peak_mb, resident_mb, timed, under
+from bench.harness import TIMEOUT, Bench, Row, cpu_seconds, expect, number, peak_mb, resident_mb, timed, under
 from support.duck import quote
 from support.repos import save_car, synthetic_repo
 from support.simnet import Network
@@ -20,7 +20,7 @@ def measure(bench: Bench) -> Iterator[Row]:
     count, file = bench.scaled(RECORDS), bench.folder / "repo.car"
     with Network() as net:
         did = synthetic_repo(net, count, file)
-        python = json.loads(subprocess.check_output([sys.executable, BASELINE, file], timeout=PATIENCE))
+        python = json.loads(subprocess.check_output([sys.executable, BASELINE, file], timeout=TIMEOUT))
         expect("the baseline's records", python["totals"][0], count)
         baseline = usage(python["seconds"], python["cpu_seconds"], python["added_mb"])
         cases = [
@@ -30,7 +30,7 @@ def measure(bench: Bench) -> Iterator[Row]:
         for case, source, beside in cases:
             with bench.shell(net, bench.folder / "repo.duckdb") as db:
                 cpu, memory = cpu_seconds(db), resident_mb(db)
-                seconds, [totals] = timed(db.sql, f"SELECT {TOTALS} FROM skywatch_read_repo({quote(source)})", PATIENCE)
+                seconds, [totals] = timed(db.sql, f"SELECT {TOTALS} FROM skywatch_read_repo({quote(source)})", TIMEOUT)
                 used = usage(seconds, cpu_seconds(db) - cpu, peak_mb(db) - memory)
             expect("records, and bytes of URIs and texts", list(totals.values()), python["totals"])
             yield under(f"`skywatch_read_repo`, {count:,} records, {case}", seconds, 10, " s", used, beside)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from bench.harness import PATIENCE, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb, under
+from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb, under
 from support.duck import Shell, eventually, quote
 from support.firehose import Firehose
 from support.paths import EXTENSION
@@ -131,11 +131,11 @@ def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = E
         start(db, firehose, START)
         while (status(db)["cursor"] or 0) < count:
             time.sleep(0.1)
-            expect("in time", time.perf_counter() - began < PATIENCE, True)
+            expect("in time", time.perf_counter() - began < TIMEOUT, True)
         rate, cpu = count / (time.perf_counter() - began), cpu_seconds(db) - cpu
         if extension == EXTENSION:
-            eventually(lambda: db.count("rule_waiting_events") == 0, PATIENCE)
-        [summary] = db.sql("CALL skywatch_stop()", PATIENCE)
+            eventually(lambda: db.count("rule_waiting_events") == 0, TIMEOUT)
+        [summary] = db.sql("CALL skywatch_stop()", TIMEOUT)
         expect("events received, and the error", (summary["received"], summary["last_error"]), (count, None))
         expect("the rules' errors", errors(db), {})
         [(actions, matching)] = db.rows("SELECT count(*), count(DISTINCT rule) FROM rule_actions")

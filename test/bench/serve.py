@@ -8,7 +8,7 @@ from statistics import median
 
 import aiohttp
 
-from bench.harness import PATIENCE, Bench, Row, at_least, expect, resident_mb, timed, under
+from bench.harness import TIMEOUT, Bench, Row, at_least, expect, resident_mb, timed, under
 from bench.skyware import read_plainly
 from support.acting import SENT, act
 from support.duck import Shell
@@ -57,7 +57,7 @@ def measure(bench: Bench) -> Iterator[Row]:
     with Network() as net, Skyware(net, bench.folder / "labeler", labels_on_made_up_posts(count)) as old:
         key = {"SKYWATCH_LABELER_DID": old.did, "SKYWATCH_SIGNING_KEY": old.secret}
         with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:
-            [imported] = db.sql(f"CALL skywatch_import_labels('{old.handle}')", PATIENCE)
+            [imported] = db.sql(f"CALL skywatch_import_labels('{old.handle}')", TIMEOUT)
             expect("labels imported", imported["labels"], count)
         # The import was the labeler's first replay, which is its slowest.
         baseline, _ = timed(asyncio.run, read_plainly(old.url, count))
@@ -75,7 +75,7 @@ def measure(bench: Bench) -> Iterator[Row]:
             yield under(f"From skywatch_act to {CONSUMERS} live consumers, p99", 1000 * p99, 250, " ms", spread)
 
             copies = f"l.* REPLACE (seq + {2 * count} * range AS seq) FROM range(1, 10), issued_labels l"
-            db.sql(f"INSERT INTO issued_labels SELECT {copies} WHERE seq <= {count} ORDER BY 1", PATIENCE)
+            db.sql(f"INSERT INTO issued_labels SELECT {copies} WHERE seq <= {count} ORDER BY 1", TIMEOUT)
             db.sql(f"UPDATE cursors SET seq = {19 * count} WHERE source = 'issued_labels'")
 
         with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:

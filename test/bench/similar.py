@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 
-from bench.harness import PATIENCE, Bench, Row, under
+from bench.harness import TIMEOUT, Bench, Row, under
 from bench.queries import time_query
 from support.inserts import insert_sql
 from support.simnet import Network
@@ -28,7 +28,7 @@ def measure(bench: Bench) -> Iterator[Row]:
     with Network() as net:
         with bench.shell(net, database) as db:
             subjects = SUBJECTS.format(count=count)
-            db.sql(f"{insert_sql('blobs', BLOBS + subjects)}; {LABELS + subjects}", PATIENCE)
+            db.sql(f"{insert_sql('blobs', BLOBS + subjects)}; {LABELS + subjects}", TIMEOUT)
 
         for kind, digits in (("pHash", 16), ("PDQ", 64)):
             two_bits_away = f"{int(stored[:digits], 16) ^ 0b11:0{digits}x}"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import aiohttp
 
-from bench.harness import PATIENCE, Bench, Row, expect, timed, under
+from bench.harness import TIMEOUT, Bench, Row, expect, timed, under
 from support.simnet import Network
 from support.skyware import Skyware, labels_on_made_up_posts
 
@@ -18,7 +18,7 @@ async def read_plainly(url: str, count: int) -> None:
         http.ws_connect(f"{url}/xrpc/com.atproto.label.subscribeLabels?cursor=0") as stream,
     ):
         for _ in range(count):
-            await stream.receive_bytes(timeout=PATIENCE)
+            await stream.receive_bytes(timeout=TIMEOUT)
 
 
 def measure(bench: Bench) -> Iterator[Row]:
@@ -31,7 +31,7 @@ def measure(bench: Bench) -> Iterator[Row]:
         with bench.shell(net, bench.folder / "product.duckdb") as db:
             # Unlike max_labels, until_idle leaves it to the product to find the end, on all its usual connections.
             arguments = ("hydrate := false", f"until_idle := INTERVAL {IDLE_SECONDS} SECONDS")
-            seconds, _ = timed(db.start, labeler.handle, *arguments, seconds=PATIENCE)
+            seconds, _ = timed(db.start, labeler.handle, *arguments, seconds=TIMEOUT)
             expect("labels", db.rows("SELECT sig_status, count(*) FROM labels GROUP BY ALL"), [("valid", count)])
 
     product = seconds - IDLE_SECONDS

@@ -77,7 +77,7 @@ class Capture:
         self.mode, self.shell, self.log = mode, shell, folder / "test.duckdb.wal"
         self.memory: list[float] = []
         self.log_sizes: list[float] = []
-        for statement in startup.statements(folder / "test.duckdb"):
+        for statement in startup.statements(folder / "test.duckdb", "test"):
             shell.sql(statement)
         if checkpoint_mib:
             shell.sql(f"SET checkpoint_threshold = '{checkpoint_mib}MiB'")
@@ -152,7 +152,7 @@ def main() -> int:
         captures = []
         for mode in ("background", "waiting", "qualified"):
             folder = Path(opened.enter_context(tempfile.TemporaryDirectory(prefix="skywatch-soak")))
-            shell = opened.enter_context(Shell(arguments.duckdb, folder, settings, ":memory:"))
+            shell = opened.enter_context(Shell(arguments.duckdb, folder, settings))
             captures.append(Capture(mode, shell, folder, arguments.checkpoint_mib))
         background, waiting, qualified = captures
         background.shell.start(flow.labeler)

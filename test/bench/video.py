@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from bench.harness import MB, PATIENCE, Bench, Row, expect, peak_mb, under
+from bench.harness import MB, TIMEOUT, Bench, Row, expect, peak_mb, under
 from support.duck import IDLE, environment, eventually
 from support.paths import CACHE
 from support.simnet import Network
@@ -61,7 +61,7 @@ def peak_storing(bench: Bench, video: Path, s3_host: str | None) -> float:
         labeler, author = net.labeler(), net.account()
         embed = {"$type": "app.bsky.embed.video", "video": net.blob(author, video, "video/mp4")}
         labeler.label(net.post(author, embed=embed))
-        db.start(labeler, IDLE, seconds=PATIENCE)
+        db.start(labeler, IDLE, seconds=TIMEOUT)
         peak = peak_mb(db)
         [(place, error)] = db.rows("SELECT storage_path, error FROM blobs")
 

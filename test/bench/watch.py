@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 
-from bench.harness import PATIENCE, Bench, Row, at_least, cpu_seconds, expect, number, resident_mb, under
+from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, resident_mb, under
 from support.duck import Shell
 from support.firehose import Firehose
 from support.simnet import Network
@@ -26,7 +26,7 @@ def measure(bench: Bench) -> Iterator[Row]:
                 start(db, firehose, START, *arguments)
                 second, last = peaks_until_stored(db, count)
                 seconds, cpu = time.perf_counter() - began, cpu_seconds(db) - cpu
-                [summary] = db.sql("CALL skywatch_stop()", PATIENCE)
+                [summary] = db.sql("CALL skywatch_stop()", TIMEOUT)
                 expect("events received and rejected", (summary["received"], summary["rejected"]), (count, 0))
                 remembered = db.value("SELECT coalesce(sum(size), 0)::BIGINT FROM remembered")
                 kept = (db.count("posts") > 0, 0 < remembered <= REMEMBER_LIMIT_BYTES)
@@ -41,7 +41,7 @@ def measure(bench: Bench) -> Iterator[Row]:
 def peaks_until_stored(db: Shell, count: int) -> tuple[float, float]:
     """The most memory seen in the second quarter of the events, and in the last."""
     samples: list[tuple[int, float]] = []
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not samples or samples[-1][0] < count:
         time.sleep(0.1)
         row = status(db)

@@ -73,6 +73,7 @@ def test_bad_input_is_named_and_nothing_is_done(as_labeler, shell, author):
         (act_call(None, query="FROM passing"), "temporary table"),
         (act_call(None, query="DELETE FROM labels"), "the query failed"),
         (act_call(author, "unlabel", "spam", "expires := INTERVAL 1 DAY"), "only a label can expire"),
+        (act_call(author, "label", "spam", "dry_run := NULL"), "dry_run is NULL"),
         (act_call(author, through="ozone"), "no way into Ozone"),
     ]:
         assert words in db.error(f"FROM {call}"), call
@@ -160,6 +161,23 @@ def test_people_and_negations_go_ahead_of_a_backlog_that_shows_and_outlasts_the_
     eventually(lambda: "backlog" not in status(db, "serve")["message"] and db.count("issued_labels") == 53)
     assert [row[1] for row in db.rows(ISSUED)[40:]] == [posts[1]["uri"], author, *(one["uri"] for one in posts[38:49])]
     assert fates(db)[49] == ("skipped", "a person decided otherwise before it was sent")
+
+
+def test_no_rule_gives_a_label_that_a_person_took_back_before_it_was_issued(as_labeler, net, firehose, author):
+    db = as_labeler()
+    add_live_rule(db, "label", "spam", target="account")
+    assert act(db, author, "unlabel") == [LACKS_IT]
+    net.post(author, "label")
+    watch(db, firehose, START)
+    assert fates(db)[1] == ("skipped", "a person has taken that label back")
+
+
+def test_a_database_issues_as_one_labeler(as_labeler, author):
+    db = as_labeler()
+    act(db, author)
+    db.sql(f"SET skywatch_labeler_did = '{author}'")
+    for call in (act_call(author, value="rude"), "skywatch_serve()"):
+        assert "names another labeler" in db.error(f"FROM {call}")
 
 
 def test_a_call_sends_no_action_of_a_stopped_rule(as_labeler, net, firehose, author):

@@ -115,15 +115,17 @@ def test_an_import_keeps_every_seq_resumes_and_is_signed_again(as_labeler, net, 
     assert "has issued labels of its own" in db.error(call)
 
 
-def test_an_import_takes_no_label_of_another_did_or_with_a_forged_signature(as_labeler, labeler, author):
+@pytest.mark.parametrize("signature", ["forged", "none"])
+def test_an_import_takes_no_label_of_another_did_or_that_is_not_genuine(as_labeler, labeler, author, signature):
     db, call = as_labeler(), f"CALL skywatch_import_labels('{labeler.url}'"
-    labeler.label(author, signature="forged")
+    labeler.label(author, signature=signature)
     assert "but SKYWATCH_LABELER_DID is" in db.error(f"{call})")
     db.sql(f"SET skywatch_labeler_did = '{labeler.did}'")
     assert "verify := false" in db.error(f"{call})")
     assert db.rows(STREAM) == []
-    db.sql(f"{call}, verify := false)")
-    assert db.rows(STREAM) == [(1, author, "spam", False)]
+    db.sql(f"{call}, verify := false, last_seq := 9)")
+    act(db, author, "unlabel")
+    assert db.rows(STREAM) == [(1, author, "spam", False), (10, author, "spam", True)]
 
 
 def test_after_a_rotation_old_labels_are_served_under_the_new_key(shell, net):

@@ -3,13 +3,16 @@
 import os
 import pty
 import re
+import runpy
 import select
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from support import startup
 from support.duck import environment, eventually
 from support.paths import CACHE, ROOT, SIMNET
 from support.pictures import png
@@ -86,3 +89,18 @@ def test_on_a_terminal_the_prompt_is_free_while_it_captures(run, net, labeler):
     eventually(lambda: shows(b"seen at the prompt", b"SELECT text FROM labeled_posts;\n"))
     eventually(lambda: shows(b"", b".quit\n") and prompt.poll() is not None)
     assert prompt.returncode == 0
+
+
+@pytest.mark.parametrize("file", ["memory.duckdb", "main.db", "it's my.data.duckdb"])
+@pytest.mark.both_versions
+def test_the_file_stays_the_default_database_with_small_row_groups(shell, file):
+    db = shell(database=file)
+    about = "SELECT current_database(), current_setting('temp_directory'), count(*) FROM duckdb_databases()"
+    before = db.rows(about)
+    name = runpy.run_path(str(ROOT / "scripts/run.py"))["name_of"](Path(file))
+
+    for statement in [*startup.statements(file, name), "RESET search_path"]:
+        db.sql(statement)
+
+    db.sql("CREATE TABLE numbers AS FROM range(40_000)")
+    assert (db.rows(about), db.value("SELECT max(row_group_id) FROM pragma_storage_info('numbers')")) == (before, 2)

@@ -110,6 +110,14 @@ def test_one_account_cannot_flood_the_table_even_across_a_restart(serving, own, 
     assert [own.report(by, author)[0] for by in (reporter, author)] == [429, 200]
 
 
+def test_refused_reports_cost_few_lookups_and_shut_out_no_other_account(serving, net, own, author, reporter):
+    serving(SKYWATCH_REPORT_RATE="2/h", SKYWATCH_SERVE_RATE="5/h")
+    outdated = [own.token(reporter) for _ in range(8)]
+    net.set_account(reporter, repo_key="the next")
+    assert [own.post_report(token, report_body(author))[0] for token in outdated] == [401] * 4 + [429] * 4
+    assert (len(net.requests(reporter, net.plc)), own.report(author, author)[0]) == (4, 200)
+
+
 @pytest.mark.both_versions
 def test_rules_run_on_reports_but_not_on_their_own(serving, net, own, author, reporter):
     db, post = serving(), net.post(author, "free coins")
@@ -117,7 +125,7 @@ def test_rules_run_on_reports_but_not_on_their_own(serving, net, own, author, re
     add_live_rule(db, "label", "spam", kind="report", condition=is_scam)
     add_live_rule(db, "report", "rude", kind="report", condition="true", target="account", comment="look closer")
 
-    own.report(reporter, post, reason="a scam")
+    own.report(reporter, post | {"cid": net.post(author, "another")["cid"]}, reason="a scam")
 
     assert settled(db, 2) == [SENT, SENT]
     assert db.rows("SELECT uri, cid FROM issued_labels") == [(post["uri"], post["cid"])]

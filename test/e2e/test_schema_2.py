@@ -72,6 +72,21 @@ def test_an_upgrade_that_would_lose_a_users_column_changes_nothing(shell, schema
     assert db.rows("SELECT DISTINCT version, my_note FROM skywatch_schema, blobs") == [(1, "mine")]
 
 
+def test_an_upgrade_replaces_no_view_of_the_users(shell, schema_1):
+    db = shell()
+    db.sql("CREATE VIEW accepted_labels AS SELECT 'mine'")
+    assert "accepted_labels" in db.error("CALL skywatch_init()")
+    assert db.column("FROM accepted_labels") == ["mine"]
+
+
+@pytest.mark.both_versions
+def test_a_backtest_of_schema_1_does_not_stand_in_the_way_of_its_upgrade(shell, schema_1):
+    db = shell()
+    before = db.rows("SELECT matched FROM skywatch_backtest('coins')")
+    db.sql("CALL skywatch_init()")
+    assert (db.value("FROM skywatch_schema"), db.rows("SELECT matched FROM skywatch_backtest('coins')")) == (2, before)
+
+
 @pytest.mark.both_versions
 def test_a_read_only_file_of_schema_1_exports_reports_searches_and_backtests(shell, schema_1, tmp_path):
     shutil.copy(schema_1, tmp_path / "upgraded.duckdb")

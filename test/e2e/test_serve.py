@@ -141,6 +141,18 @@ def test_connections_and_requests_are_limited(serving, own):
     assert ask(url, x_forwarded_for="192.0.2.7")[0] == 200
 
 
+def test_one_address_cannot_take_every_stream(serving, own):
+    serving(SKYWATCH_SERVE_CONNECTIONS="20")
+
+    def connect(address):
+        return Consumer(own.url, header={"X-Forwarded-For": address})
+
+    held = [connect("192.0.2.1"), connect("192.0.2.1"), connect("192.0.2.2")]
+    with pytest.raises(websocket.WebSocketBadStatusException, match="this address has too many streams"):
+        connect("192.0.2.1")
+    assert all(consumer.socket.connected for consumer in held)
+
+
 def test_a_server_that_cannot_start_says_why(as_labeler, shell, own):
     db = as_labeler(SKYWATCH_SERVE_ADDRESS=None)
     assert "SKYWATCH_SERVE_ADDRESS" in db.error("CALL skywatch_serve()")

@@ -1,12 +1,11 @@
-"""The statements with which `make run` and the container open a database."""
-
-from pathlib import Path
+"""The statements with which `make run` and the container set a database up."""
 
 from support.paths import ROOT
 from support.quoting import quote
 
 
-def statements(database: Path) -> list[str]:
-    """For a DuckDB that was started on no file."""
+def statements(path: object, name: str) -> list[str]:
+    """For a DuckDB that was started on the file `path`, and calls it `name`."""
     lines = (ROOT / "scripts/entry/startup.sql").read_text().splitlines()
-    return [line.removesuffix(";").replace("{database}", quote(database)) for line in lines if line[:1].isupper()]
+    words = {"path": quote(path), "name": '"' + name.replace('"', '""') + '"'}
+    return [line.removesuffix(";").format_map(words) for line in lines if line[:1].isupper()]

@@ -1,7 +1,7 @@
 //! Training sets. The SQL in `sql/export` picks and shapes the rows; the splits and the card are made here.
 
+mod assignment;
 mod card;
-mod deal;
 mod files;
 mod folder;
 mod options;

@@ -1,6 +1,6 @@
 //! Gives each chosen row its cluster and its split.
 
-use super::deal::{Size, deal};
+use super::assignment::{Size, splits_of};
 use super::options::{Options, SplitBy};
 use crate::dataset::clusters::Clusters;
 use crate::dataset::near_duplicates::{self, Picture};
@@ -20,7 +20,7 @@ pub fn assign(db: &Connection, options: &Options) -> Result<()> {
         let size = &mut sizes[clusters.of(author) as usize];
         *size = [size[0] + posts, size[1] + profiles];
     }
-    let splits = deal(&sizes, &lots, options.shares);
+    let splits = splits_of(&sizes, &lots, options.shares);
     let mut appender = db.appender_to_catalog_and_db("export_clusters", "temp", "main")?;
     for author in 0..authors.len() as u32 {
         let cluster = clusters.of(author);

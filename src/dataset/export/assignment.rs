@@ -1,4 +1,4 @@
-//! Deals whole clusters of authors to the splits.
+//! Assigns whole clusters of authors to the splits.
 
 use super::options::Shares;
 
@@ -10,7 +10,7 @@ pub type Size = [u64; 2];
 /// The large clusters go first, each to the split with the most room. The others are cut into three runs that fill
 /// what room is left. They come in the order of their `lots`, which are hashes, so each split is a fair sample of them,
 /// and few change sides when the data grows. Their numbers would not do: the more authors, the lower the lowest.
-pub fn deal(sizes: &[Size], lots: &[u32], Shares(shares): Shares) -> Vec<u8> {
+pub fn splits_of(sizes: &[Size], lots: &[u32], Shares(shares): Shares) -> Vec<u8> {
     let totals = [0, 1].map(|kind| sizes.iter().map(|size| size[kind]).sum::<u64>().max(1) as f64);
     let fraction = |cluster: usize, kind: usize| sizes[cluster][kind] as f64 / totals[kind];
     let main_kind = |cluster: usize| usize::from(fraction(cluster, 1) > fraction(cluster, 0));
@@ -21,39 +21,40 @@ pub fn deal(sizes: &[Size], lots: &[u32], Shares(shares): Shares) -> Vec<u8> {
     let (mut large, mut small): (Vec<usize>, Vec<usize>) =
         (0..sizes.len()).filter(|&cluster| sizes[cluster] != [0, 0]).partition(|&cluster| is_large(cluster));
 
-    let mut dealt = Dealt { splits: vec![0; sizes.len()], room: totals.map(|total| shares.map(|share| share * total)) };
+    let mut assignment =
+        Assignment { splits: vec![0; sizes.len()], room: totals.map(|total| shares.map(|share| share * total)) };
     large.sort_by(|&left, &right| weight(right).total_cmp(&weight(left)));
     for cluster in large {
-        let room = dealt.room[main_kind(cluster)];
+        let room = assignment.room[main_kind(cluster)];
         let roomiest = (1..3).fold(0, |best, split| if room[split] > room[best] { split } else { best });
-        dealt.place(cluster, sizes[cluster], roomiest);
+        assignment.place(cluster, sizes[cluster], roomiest);
     }
 
     small.sort_by_key(|&cluster| lots[cluster]);
     // Clusters without posts come last, so that they can even out the profiles that the others brought along.
     let (with_posts, without): (Vec<usize>, Vec<usize>) = small.into_iter().partition(|&cluster| sizes[cluster][0] > 0);
     for (kind, run) in [with_posts, without].into_iter().enumerate() {
-        let room = dealt.room[kind].map(|room| room.max(0.0));
+        let room = assignment.room[kind].map(|room| room.max(0.0));
         let scale = room.iter().sum::<f64>() / run.iter().map(|&cluster| sizes[cluster][kind]).sum::<u64>() as f64;
         let mut before = 0.0;
         for cluster in run {
             let size = sizes[cluster][kind] as f64;
             let middle = (before + size / 2.0) * scale;
             let split = usize::from(middle >= room[0]) + usize::from(middle >= room[0] + room[1]);
-            dealt.place(cluster, sizes[cluster], split);
+            assignment.place(cluster, sizes[cluster], split);
             before += size;
         }
     }
-    dealt.splits
+    assignment.splits
 }
 
-struct Dealt {
+struct Assignment {
     splits: Vec<u8>,
     /// By kind and split, the rows that are still wanted.
     room: [[f64; 3]; 2],
 }
 
-impl Dealt {
+impl Assignment {
     fn place(&mut self, cluster: usize, size: Size, split: usize) {
         self.splits[cluster] = split as u8;
         for (room, rows) in self.room.iter_mut().zip(size) {
@@ -68,7 +69,7 @@ mod tests {
 
     fn rows_by_split(sizes: &[Size], shares: [f64; 3]) -> [[u64; 3]; 2] {
         let mut rows = [[0; 3]; 2];
-        for (size, split) in sizes.iter().zip(deal(sizes, &vec![0; sizes.len()], Shares(shares))) {
+        for (size, split) in sizes.iter().zip(splits_of(sizes, &vec![0; sizes.len()], Shares(shares))) {
             rows[0][usize::from(split)] += size[0];
             rows[1][usize::from(split)] += size[1];
         }
