@@ -12,6 +12,7 @@ EXTENSION_DIRECTORY ?= $(HOME)/.duckdb/extensions
 FUZZ_SECONDS ?= 180
 # The protocol's own test files. Without the folder, their tests show as skipped.
 ATPROTO_FIXTURES ?= ../shared/data/public
+override ATPROTO_FIXTURES := $(abspath $(ATPROTO_FIXTURES))
 export ATPROTO_FIXTURES
 
 EXTENSION := build/release/skywatch.duckdb_extension

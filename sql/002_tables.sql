@@ -102,38 +102,53 @@ SELECT *,
         if(is_checked, json_array(state, error, size), NULL)
     )::VARCHAR) >> 1)::BIGINT AS facts_key
 FROM (
-    SELECT post_uri AS owner, * EXCLUDE (post_uri) FROM blobs
+    SELECT 2 * rowid AS position, post_uri AS owner, * EXCLUDE (post_uri) FROM blobs
     UNION ALL BY NAME
-    SELECT 'at://' || did || '/app.bsky.actor.profile/self' AS owner, 'image' AS kind, * FROM profile_blobs
+    SELECT 2 * rowid + 1 AS position, 'at://' || did || '/app.bsky.actor.profile/self' AS owner, 'image' AS kind, *
+    FROM profile_blobs
 );
+
+-- Only these numbers are grouped and sorted, so that a large file upgrades in little memory.
+CREATE TEMP TABLE skywatch_facts AS
+SELECT position, blob_key, facts_key, has_content,
+    4 * (storage_path IS NOT NULL)::INTEGER + 2 * (phash IS NOT NULL)::INTEGER + is_checked::INTEGER AS worth
+FROM skywatch_old_blobs;
 
 -- The facts that a blob's later references will share: those of a kept copy, if there is one.
 CREATE TEMP TABLE skywatch_shared_facts AS
-SELECT blob_key,
-    arg_max(facts_key, 4 * (storage_path IS NOT NULL)::INTEGER + 2 * (phash IS NOT NULL)::INTEGER + is_checked::INTEGER)
-        AS shared_key
-FROM skywatch_old_blobs
+SELECT blob_key, arg_max(facts_key, worth) AS shared_key FROM skywatch_facts WHERE has_content GROUP BY blob_key;
+
+-- Mostly empty: the rows whose facts differ from the shared ones.
+CREATE TEMP TABLE skywatch_own_keys AS
+SELECT position, facts_key AS own_key
+FROM skywatch_facts LEFT JOIN skywatch_shared_facts USING (blob_key)
+WHERE shared_key <> facts_key OR blob_key IS NULL;
+DROP TABLE skywatch_shared_facts;
+
+CREATE TEMP TABLE skywatch_repeats AS
+SELECT position FROM skywatch_facts
 WHERE has_content
-GROUP BY blob_key;
+QUALIFY row_number() OVER (PARTITION BY blob_key, facts_key ORDER BY position ASC) > 1;
+DROP TABLE skywatch_facts;
 
 CREATE TEMP VIEW skywatch_keyed_blobs AS
-SELECT * EXCLUDE (shared_key, facts_key),
-    coalesce(if(coalesce(shared_key = facts_key, true), blob_key, NULL), facts_key) AS content_key
-FROM skywatch_old_blobs LEFT JOIN skywatch_shared_facts USING (blob_key);
+SELECT * EXCLUDE (own_key, facts_key), coalesce(own_key, blob_key) AS content_key
+FROM skywatch_old_blobs LEFT JOIN skywatch_own_keys USING (position);
 
 INSERT INTO blob_contents
-SELECT DISTINCT blob_cid, if(is_checked, state, NULL), if(is_checked, error, NULL), if(is_checked, size, NULL),
+SELECT blob_cid, if(is_checked, state, NULL), if(is_checked, error, NULL), if(is_checked, size, NULL),
     storage_path, phash, pdq, pdq_quality, ahash, width, height, blob_key, content_key
-FROM skywatch_keyed_blobs
+FROM skywatch_keyed_blobs ANTI JOIN skywatch_repeats USING (position)
 WHERE has_content;
 
 INSERT INTO blob_references BY NAME
-SELECT * EXCLUDE (is_checked, has_content, storage_path, phash, pdq, pdq_quality, ahash, width, height)
+SELECT * EXCLUDE (position, is_checked, has_content, storage_path, phash, pdq, pdq_quality, ahash, width, height)
     REPLACE (if(is_checked, 'inherited', state) AS state, if(is_checked, NULL, error) AS error)
 FROM skywatch_keyed_blobs;
 
 DROP VIEW skywatch_keyed_blobs;
-DROP TABLE skywatch_shared_facts;
+DROP TABLE skywatch_own_keys;
+DROP TABLE skywatch_repeats;
 DROP VIEW skywatch_old_blobs;
 DROP TABLE blobs;
 DROP TABLE profile_blobs;

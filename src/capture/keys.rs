@@ -183,8 +183,13 @@ fn check<'k>(mut labels: Vec<Incoming>, keys_of: impl Fn(&str) -> &'k [PublicKey
                 .map(|offset| (likely + offset) % keys.len())
                 .find(|index| keys[*index].verifies(signed, sig))
         };
-        match signer_of(&item.label.signed).or_else(|| signer_of(&item.label.signed_with_false_neg()?)) {
-            Some(index) => (item.status, likely) = (SigStatus::Valid, index),
+        let as_sent = signer_of(&item.label.signed);
+        match as_sent.or_else(|| signer_of(&item.label.signed_with_false_neg()?)) {
+            Some(index) => {
+                // What is stored must be what was signed.
+                item.label.has_neg |= as_sent.is_none();
+                (item.status, likely) = (SigStatus::Valid, index);
+            }
             None if keys.is_empty() => {}
             None => item.status = SigStatus::Invalid,
         }

@@ -49,7 +49,12 @@ pub fn trim_cache(db: &Connection, most: u64) -> duckdb::Result<()> {
     if cached <= most || of_queries > CHECKPOINT_BYTES {
         return Ok(());
     }
-    let limit = if shown == restored.1 { restored.0.clone() } else { shown };
+    let limit = match shown {
+        _ if shown == restored.1 => restored.0.clone(),
+        // DuckDB cannot read back how it shows that there is no limit.
+        _ if shown.ends_with("PiB") => "-1".into(),
+        _ => shown,
+    };
     let lowered = db.execute_batch(&format!("SET memory_limit = '{}B'", used - cached + most / 4 * 3));
     db.execute_batch(&format!("SET memory_limit = '{limit}'"))?;
     *restored = (limit, db.query_row("SELECT current_setting('memory_limit')", [], |row| row.get(0))?);

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb, under
+from support import startup
 from support.duck import Shell, eventually, quote
 from support.firehose import Firehose
 from support.paths import EXTENSION
@@ -92,6 +93,8 @@ def measure(bench: Bench) -> Iterator[Row]:
             released = replay(bench, net, firehose, RELEASED)
             expect("the released build's actions", released.actions, usual.actions)
             yield compare("The same, against the released build", usual, released, 2)
+        else:
+            yield Row("The same, against the released build", "skipped: SKYWATCH_RELEASED names no file")
         yield compare(f"The same with {keys:,} counter keys", replay(bench, net, firehose, keys=keys), usual, 0.8)
 
         net.fault(net.appview, "getProfiles", delay_ms=APPVIEW_DELAY_MS)
@@ -115,7 +118,10 @@ def compare(work: str, product: Replay, baseline: Replay, goal: float) -> Row:
 def new_database(bench: Bench, net: Network, extension: object) -> Iterator[Shell]:
     with Shell(bench.version, bench.folder, net.settings(), "rules.duckdb", load=False) as db:
         db.sql(f"LOAD {quote(extension)}")
-        db.sql("CALL skywatch_init()")
+        for statement in startup.statements(bench.folder / "rules.duckdb", "rules"):
+            # The released build has no such setting.
+            if extension == EXTENSION or "skywatch_cache" not in statement:
+                db.sql(statement)
         yield db
     for file in bench.folder.glob("rules.duckdb*"):
         file.unlink()
