@@ -124,9 +124,12 @@ def test_the_report_is_the_same(db, tmp_path):
 
 
 @pytest.mark.both_versions
-def test_a_job_keeps_the_cache_small_and_leaves_the_memory_limit_as_it_was(shell, labeler):
+@pytest.mark.parametrize("limit", ["2GiB", "-1"])
+def test_a_job_keeps_the_cache_small_and_leaves_the_memory_limit_as_it_was(shell, labeler, limit):
     db = shell(SKYWATCH_CACHE_LIMIT="8MB")
-    db.sql("SET memory_limit = '2GiB'; CREATE TABLE large AS SELECT sha256(range::TEXT) AS text FROM range(1_000_000)")
+    db.sql(f"SET memory_limit = '{limit}'")
+    before = db.value("SELECT current_setting('memory_limit')")
+    db.sql("CREATE TABLE large AS SELECT sha256(range::TEXT) AS text FROM range(1_000_000)")
     db.sql("CHECKPOINT")
     db.sql("SELECT max(text) FROM large")
     cached = "SELECT memory_usage_bytes FROM duckdb_memory() WHERE tag = 'BASE_TABLE'"
@@ -136,4 +139,4 @@ def test_a_job_keeps_the_cache_small_and_leaves_the_memory_limit_as_it_was(shell
 
     eventually(lambda: db.value(cached) <= 8_000_000)
     db.sql("CALL skywatch_stop()")
-    assert db.value("SELECT current_setting('memory_limit')") == "2.0 GiB"
+    assert db.value("SELECT current_setting('memory_limit')") == before

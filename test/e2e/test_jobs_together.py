@@ -9,12 +9,42 @@ from support import watching
 from support.duck import IDLE, SqlError, eventually
 from support.export_rows import Rows
 from support.firehose import Firehose
+from support.live_rules import SENT, add_live_rule, settled
 from support.ozone import Ozone
 from support.simnet import self_labels
 
 
 def exported(db, *arguments):
     return sum(row["subjects"] for row in Rows(db).export("overwrite := true", *arguments).values())
+
+
+@pytest.mark.both_versions
+def test_a_capture_a_watch_and_a_sync_run_together_with_live_rules(as_admin, net, labeler, firehose, ozone):
+    # The watch does not see this host, so only a fetch brings its posts.
+    db, near, far = as_admin(), net.account(), net.account(pds=net.add_pds())
+    conditions = {"label": "val = 'spam'", "post": "text = 'watched'", "ozone": "type = 'modEventEscalate'"}
+    for kind, condition in conditions.items():
+        add_live_rule(db, "label", f"by-{kind}", name=kind, kind=kind, condition=condition)
+    db.start(labeler)
+    watching.start(db, firehose, watching.ALL)
+    db.sql("CALL skywatch_ozone_sync(hydrate := true)")
+
+    expected = {}
+    for _ in range(5):
+        labeled, watched, escalated = net.post(far, "labeled"), net.post(near, "watched"), net.post(far, "escalated")
+        labeler.label(labeled, "spam")
+        ozone.emit(escalated, "modEventEscalate")
+        expected |= {labeled["uri"]: ["by-label"], watched["uri"]: ["by-post"], escalated["uri"]: ["by-ozone"]}
+
+    assert settled(db, 15) == [SENT] * 15
+    assert {uri: ozone.labels(uri) for uri in expected} == expected
+    eventually(lambda: db.count("posts") >= 15 and db.count("ozone_events") >= len(ozone.events()))
+    assert db.count("skywatch_status() WHERE state = 'live' AND last_error IS NULL") == 3
+    db.sql("CALL skywatch_stop()")
+    stored = db.rows("SELECT text, origin, count(*) FROM posts GROUP BY ALL ORDER BY text")
+    assert stored == [("escalated", "fetched", 5), ("labeled", "fetched", 5), ("watched", "sample", 5)]
+    assert db.rows("SELECT text, labels FROM labeled_posts") == [("labeled", ["spam"])] * 5
+    assert db.column("SELECT id FROM ozone_events ORDER BY id") == [event["id"] for event in ozone.events()]
 
 
 @pytest.mark.parametrize("capture_keeps", [True, False])

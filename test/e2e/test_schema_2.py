@@ -1,6 +1,7 @@
 """What schema 2 adds, and the way to it from schema 1."""
 
 import gzip
+import hashlib
 import json
 import random
 import shutil
@@ -11,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 from cryptography.hazmat.primitives.hashes import SHA256
 
 from support.cars import encode
-from support.media import picture_post
+from support.media import picture_post, sha256
 from support.paths import ROOT
 from support.pictures import png
 from support.snapshot import rows_of
@@ -22,12 +23,22 @@ MORE_ROWS = """
     INSERT INTO blobs (post_uri, blob_cid, phash, state)
     SELECT 'at://did:web:a.test/c/' || range, md5((range // 2)::TEXT), md5((range // 2)::TEXT)[:16], 'hashed'
     FROM range(100_000)"""
+HASHED_BLOBS = """
+    INSERT INTO blobs (post_uri, blob_cid, sha256, phash, pdq, ahash, state, blob_key)
+    SELECT 'at://did:web:a.test/c/' || range, 'bafkrei' || hash[:52], hash, hash[:16], hash, hash[-16:], 'hashed', range
+    FROM (SELECT range, sha256(range::TEXT) AS hash FROM range(300_000))"""
 
 
 @pytest.fixture
 def schema_1(tmp_path):
     (tmp_path / "test.duckdb").write_bytes(gzip.decompress((ROOT / "test/fixtures/schema-1.duckdb.gz").read_bytes()))
     return tmp_path / "test.duckdb"
+
+
+def key_of(text):
+    """What schema 1 has in its `*_key` columns."""
+    hashed = hashlib.sha256(len(text).to_bytes(4, "little") + text.encode())
+    return int.from_bytes(hashed.digest()[:8], "little", signed=True)
 
 
 def digest(db):
@@ -60,6 +71,45 @@ def test_an_upgrade_survives_a_kill_at_any_point(shell, schema_1, tmp_path):
     db.sql("CALL skywatch_init()")
     assert (versions[1], db.value("FROM skywatch_schema"), digest(db)) == (1, 2, before)
     assert db.count("blob_contents") < db.count("blob_references") * 0.51
+
+
+@pytest.mark.both_versions
+def test_many_blobs_upgrade_in_little_memory(shell, schema_1):
+    db = shell()
+    db.sql(HASHED_BLOBS)
+    before = digest(db)
+    db.close()
+    db = shell()
+    # Grouping the whole rows needs more than this. Each thread needs memory of its own.
+    db.sql("SET threads = 2; SET memory_limit = '80MB'")
+
+    db.sql("CALL skywatch_init()")
+
+    db.sql("RESET memory_limit")
+    assert (db.value("FROM skywatch_schema"), digest(db)) == (2, before)
+
+
+def test_work_that_was_pending_in_schema_1_is_fetched_after_the_upgrade(shell, schema_1, net, labeler):
+    # Every simulated network hands out the same did:plc identifiers, and the fixture has some of them.
+    db, did = shell(), net.account(web=True)
+    # A row is either in line for a host, or waits for its retry.
+    for state, place in {"pending": "'directory', NULL", "failed": "NULL, '2025-01-01'"}.items():
+        uri, (shown, cid) = net.post(did, state)["uri"], picture_post(net, png(state), did)
+        db.sql(f"""
+            INSERT INTO hydration (subject, subject_key, state, host, retry_at)
+            VALUES ('{uri}', {key_of(uri)}, '{state}', {place});
+            INSERT INTO blobs (post_uri, did, blob_cid, blob_key, sha256, kind, state)
+            VALUES ('{shown["uri"]}', '{did}', '{cid}', {key_of(cid)}, '{sha256(png(state))}', 'image', '{state}');
+            INSERT INTO blob_queue (owner, did, blob_cid, kind, host, retry_at)
+            VALUES ('{shown["uri"]}', '{did}', '{cid}', 'image', {place})""")
+    assert db.value("FROM skywatch_schema") == 1
+
+    db.capture(labeler)
+
+    posts = f"SELECT text, state FROM hydration JOIN posts ON uri = subject WHERE did = '{did}' ORDER BY text"
+    assert db.rows(posts) == [("failed", "ok"), ("pending", "ok")]
+    assert db.rows(f"SELECT state, length(pdq) FROM blobs WHERE did = '{did}'") == [("hashed", 64)] * 2
+    assert (db.count("subject_queue"), db.count(f"blob_queue WHERE did = '{did}'")) == (0, 0)
 
 
 def test_an_upgrade_that_would_lose_a_users_column_changes_nothing(shell, schema_1):
@@ -130,6 +180,7 @@ def test_a_stored_label_can_be_verified_again(db, net, labeler, author):
     labeler.label(post, "plain")
     labeler.label(post, "offset", cts="2025-03-01T12:00:00.1234567+02:00", exp="2099-01-01T00:00:00Z")
     labeler.label(author, "negated", neg=True, ver=None)
+    labeler.label(author, "early-ozone", signature="false_neg")
     skyware = net.labeler(flavor="skyware")
     skyware.label(author, "false-neg")
     keys = {one.did: bytes.fromhex(one.key_hex) for one in (labeler, skyware)}
@@ -138,7 +189,7 @@ def test_a_stored_label_can_be_verified_again(db, net, labeler, author):
 
     rows = db.sql("SELECT * EXCLUDE (id, sig_status) REPLACE (hex(sig) AS sig) FROM signed_labels")
 
-    assert (len(rows), db.count("label_fields")) == (4, 3)
+    assert (len(rows), db.count("label_fields")) == (5, 4)
     for row in rows:
         sig, key = row.pop("sig"), ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256K1(), keys[row["src"]])
         fields = {name: value for name, value in row.items() if value is not None}
