@@ -16,7 +16,7 @@ CREATE TABLE issued_labels (
     exp_text VARCHAR,
     neg_sent BOOLEAN NOT NULL, -- @skyware/labeler signs `neg: false`
     signing_key VARCHAR, -- as a did:key. Under any other key than the present one, a label is signed again as it is served.
-    issued_by VARCHAR NOT NULL, -- rule, person or import
+    issued_by VARCHAR NOT NULL, -- rule, person, undo or import
     issued_at TIMESTAMP NOT NULL,
     subject_key BIGINT NOT NULL
 );
@@ -57,6 +57,7 @@ CREATE TABLE rule_actions (
     excerpt VARCHAR,
     action_key BIGINT, -- the same for the same rule, mode, action and event
     destination VARCHAR, -- ozone or labeler. A rule's action has none until its first try.
+    undoes BIGINT, -- the id of the action that it reverses
     explanation VARCHAR,
     expires_at TIMESTAMP
 );

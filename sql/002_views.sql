@@ -14,7 +14,8 @@ SELECT * FROM labels WHERE sig_status <> 'invalid';
 
 CREATE OR REPLACE VIEW active_labels AS
 SELECT latest.id, uri, latest.cid, val, false AS neg, cts, latest.exp, src,
-    latest.seq, latest.sig, latest.sig_status, latest.received_at
+    latest.seq, latest.sig, latest.sig_status, latest.received_at,
+    if(uri LIKE 'at://%', split_part(uri, '/', 3), if(uri LIKE 'did:%', uri, NULL)) AS did
 FROM (
     SELECT uri, src, val,
         max(cts) AS cts,

@@ -25,6 +25,7 @@ mod ozone;
 mod repo;
 mod rules;
 mod store;
+mod text;
 mod words;
 
 pub use config::dotenv;
@@ -32,11 +33,15 @@ pub use net::truncate;
 
 use std::sync::Arc;
 
+/// Events are made on one thread and freed on another, which the system's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs on `LOAD`, once for each DuckDB instance, and returns what is still to be registered. It writes nothing.
 fn load(connection: duckdb::Connection) -> anyhow::Result<host::entry::Offer> {
     net::install_tls_provider();
     let instance = Arc::new(functions::Instance::new(&connection)?);
-    functions::hashes::register(&connection)?;
+    functions::register_scalars(&connection)?;
     host::workers::register(&connection)?;
     let reopening = Arc::clone(&instance.lifetime.reopening);
     let table_functions = functions::table_functions(&instance);

@@ -65,6 +65,8 @@ WITH judged AS (
     SELECT export_key(subject) FROM ozone_events
     WHERE type IN ('modEventReport', 'modEventEscalate', 'modEventTakedown', 'modEventLabel')
     UNION ALL
+    SELECT export_key(subject) FROM reports
+    UNION ALL
     SELECT export_key(uri) FROM takedowns -- these are kept whatever CAPTURE_LABELS says
     UNION ALL
     -- A label may name a post by its author's handle, and the post be stored a second time under the DID.

@@ -4,7 +4,7 @@ WITH examined AS (
     SELECT {target} AS subject, bool_or(hit IS NOT NULL) AS matched,
         arg_max(coalesce(json ->> '$.text', json ->> '$.description'), (hit IS NOT NULL, history_number)) AS text
     FROM skywatch_history LEFT JOIN skywatch_hits ON hit = history_number
-    WHERE kind IN {kinds}
+    WHERE kind IN {kinds} AND {period}
     GROUP BY ALL
 ), names AS (
     SELECT subject, subject AS name FROM examined

@@ -13,4 +13,5 @@ WITH first_labels AS (
 )
 SELECT row_number() OVER (ORDER BY event_time ASC, table_position ASC, subject ASC, kind ASC, cid ASC) - 1 AS history_number, *
 FROM dated
+WHERE {period}
 ORDER BY history_number ASC

@@ -7,12 +7,41 @@ use anyhow::{Result, bail, ensure};
 words!(
     /// What is done to a subject. A flag is set in the database, and every other action goes to a destination.
     Action, "action": Flag "flag", Label "label", Unlabel "unlabel", Tag "tag", Report "report", Escalate "escalate",
-    Acknowledge "acknowledge", Takedown "takedown"
+    Acknowledge "acknowledge", Takedown "takedown", Comment "comment", Unflag "unflag", Untag "untag",
+    ReverseTakedown "reverse_takedown"
 );
 
 const REASONS: [&str; 6] = ["spam", "violation", "misleading", "sexual", "rude", "other"];
 
 impl Action {
+    /// Reads one that a rule or a person may ask for. The last three come from undoing alone.
+    pub fn parse_given(text: &str) -> Result<Self> {
+        let choices = &Self::WORDS[..Self::WORDS.len() - 3];
+        match Self::parse(text) {
+            Ok(action) if choices.contains(&action.as_str()) => Ok(action),
+            _ if text.trim().is_empty() => bail!("action is missing; give action := one of {}", choices.join(", ")),
+            _ => bail!("action must be one of {}, not {}", choices.join(", "), excerpt(text)),
+        }
+    }
+
+    /// The action that undoes it.
+    pub fn reverse(self) -> Option<Self> {
+        Some(match self {
+            Self::Flag => Self::Unflag,
+            Self::Label => Self::Unlabel,
+            Self::Unlabel => Self::Label,
+            Self::Tag => Self::Untag,
+            Self::Report | Self::Escalate => Self::Acknowledge,
+            Self::Takedown => Self::ReverseTakedown,
+            _ => return None,
+        })
+    }
+
+    pub fn check_expiry(self, has_expiry: bool) -> Result<()> {
+        ensure!(!has_expiry || matches!(self, Self::Label | Self::Takedown), "only a label or a takedown can expire");
+        Ok(())
+    }
+
     /// Checks the value that a user gave for this action, and returns it as it is stored.
     pub fn read_value(self, given: Option<&str>) -> Result<Option<String>> {
         let value = given.map(str::trim).map(|value| {

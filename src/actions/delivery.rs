@@ -44,9 +44,12 @@ pub async fn clear(
         return Ok(Break(Outcome::Failed(why)));
     }
     let mut history = to.history(pending).await?;
-    // A person may overrule a negation, where a rule may not.
-    if pending.rule.is_none() && matches!(history.label, LabelState::NegatedByModerator) {
-        history.label = LabelState::Absent;
+    // A person may overrule a moderator, where a rule may not.
+    if pending.is_by_hand() {
+        history.is_restored = false;
+        if matches!(history.label, LabelState::NegatedByModerator) {
+            history.label = LabelState::Absent;
+        }
     }
     let expiry = pending.expires_at.filter(|end| *end <= Time::now()).map(|_| "it expired before it could be sent");
     if history.has_this_action {

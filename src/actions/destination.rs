@@ -50,7 +50,11 @@ pub struct History {
     /// Whether the subject has the value as a tag.
     pub has_tag: bool,
     pub is_taken_down: bool,
+    /// Whether a moderator has reversed its last takedown.
+    pub is_restored: bool,
     pub review: Review,
+    /// For an action that undoes another: why that one is to be left alone.
+    pub objection_to_undo: Option<&'static str>,
 }
 
 /// Whether a subject has a label.

@@ -16,7 +16,7 @@ pub struct Flag<'a> {
 }
 
 /// For each flag, why it is not called for, if it is not.
-pub fn objections(db: &Connection, flags: &[Flag]) -> Result<Vec<Option<&'static str>>> {
+pub fn flag_objections(db: &Connection, flags: &[Flag]) -> Result<Vec<Option<&'static str>>> {
     let sql = format!(
         "SELECT subject, flag FROM rule_flags WHERE subject IN {}",
         texts(flags.iter().map(|flag| flag.subject))
@@ -27,14 +27,11 @@ pub fn objections(db: &Connection, flags: &[Flag]) -> Result<Vec<Option<&'static
     Ok(flags.iter().map(|flag| (!is_new(flag)).then_some("it has that flag already")).collect())
 }
 
-/// Sets those that are called for, and returns the objections.
-pub fn set_flags(db: &Connection, flags: &[Flag]) -> Result<Vec<Option<&'static str>>> {
-    let objections = objections(db, flags)?;
-    Append::new(flags.iter().zip(&objections).filter_map(|(flag, objection)| objection.is_none().then_some(flag)))
+pub fn set_flags(db: &Connection, flags: &[Flag]) -> Result<()> {
+    Append::new(flags)
         .column("subject", |flag| flag.subject)
         .column("flag", |flag| flag.value)
         .column("rule", |flag| flag.rule)
         .column("flagged_at", |flag| flag.at)
-        .to(db, "rule_flags")?;
-    Ok(objections)
+        .to(db, "rule_flags")
 }

@@ -49,8 +49,13 @@ struct Page {
 pub fn refusal(action: Action, value: Option<&str>) -> Option<String> {
     match action {
         Action::Label => check_value(value.unwrap_or_default()).err().map(|why| why.0),
-        Action::Unlabel | Action::Report | Action::Acknowledge | Action::Flag => None,
-        Action::Tag | Action::Escalate | Action::Takedown => Some(format!(
+        Action::Unlabel | Action::Report | Action::Acknowledge | Action::Flag | Action::Unflag => None,
+        Action::Tag
+        | Action::Untag
+        | Action::Escalate
+        | Action::Takedown
+        | Action::ReverseTakedown
+        | Action::Comment => Some(format!(
             "the action {} needs an Ozone; skywatch's own labeler takes label, unlabel, report and acknowledge",
             action.as_str()
         )),
@@ -85,6 +90,15 @@ impl OwnLabeler {
         Ok(Self { signer, declaration, committed: context.engine.shared(), hydrator: context.engine.shared(), page })
     }
 
+    /// An acknowledgement that had to wait is no answer to what has come since. Undoing closes only what it undoes.
+    fn resolves(&self, pending: &Pending, report: &Filed) -> bool {
+        let is_meant = match &pending.undoes {
+            Some(undone) => report.rule == undone.rule && report.reported_by == self.signer.did.as_str(),
+            None => report.created_at <= pending.created_at || report.reported_by == self.signer.did.as_str(),
+        };
+        report.is_open && report.subject == pending.subject && is_meant
+    }
+
     fn issue(&self, pending: &Pending, cid: Option<&str>) -> Outcome {
         let (mut page, neg) = (lock(&self.page), pending.action == Action::Unlabel);
         let key = (pending.subject.clone(), pending.value.clone().unwrap_or_default());
@@ -102,7 +116,11 @@ impl OwnLabeler {
             Ok(label) => label,
             Err(why) => return Outcome::Failed(why.0),
         };
-        let issued_by = if pending.rule.is_some() { IssuedBy::Rule } else { IssuedBy::Person };
+        let issued_by = match (&pending.rule, &pending.undoes) {
+            (Some(_), _) => IssuedBy::Rule,
+            (_, Some(_)) => IssuedBy::Undo,
+            _ => IssuedBy::Person,
+        };
         page.latest.insert(key, Latest { neg, cid: fields.cid, cts: label.cts, exp: label.exp, issued_by });
         page.labels.push(NewLabel { label, signing_key: Some(self.signer.key.public.to_did_key()), issued_by });
         Outcome::Sent(self.warning(pending))
@@ -121,7 +139,12 @@ impl Destination for OwnLabeler {
     fn warning(&self, pending: &Pending) -> Option<String> {
         let (declaration, val) = (self.declaration.as_ref()?, pending.value.as_deref()?);
         (pending.action == Action::Label && !declaration.shows(val)).then(|| {
-            format!("the value {val} is not declared, so apps do not show it; add it with skywatch_declare_labels")
+            let remedy = if val.contains(char::is_numeric) {
+                "one with a digit cannot be"
+            } else {
+                "add it with skywatch_declare_labels"
+            };
+            format!("the value {val} is not declared, so apps do not show it; {remedy}")
         })
     }
 
@@ -132,7 +155,9 @@ impl Destination for OwnLabeler {
     fn history<'a>(&'a self, pending: &'a Pending) -> BoxFuture<'a, Result<History, Fault>> {
         let (page, now, reason) = (lock(&self.page), Time::now(), reason_type(pending.value.as_deref()));
         let label = match page.latest.get(&(pending.subject.clone(), pending.value.clone().unwrap_or_default())) {
-            Some(last) if last.neg && last.issued_by != IssuedBy::Rule => LabelState::NegatedByModerator,
+            Some(last) if last.neg && !matches!(last.issued_by, IssuedBy::Rule | IssuedBy::Undo) => {
+                LabelState::NegatedByModerator
+            }
             Some(last) if !last.neg && last.exp.is_none_or(|exp| exp > now) => {
                 LabelState::Present { cid: last.cid.clone() }
             }
@@ -142,7 +167,7 @@ impl Destination for OwnLabeler {
         let own =
             filed().filter(|report| report.reported_by == self.signer.did.as_str() && report.reason_type == reason);
         let last_report_age = own.map(|report| now.since(report.created_at)).min();
-        let review = if filed().any(|report| report.is_open) { Review::Open } else { Review::Closed };
+        let review = if filed().any(|report| self.resolves(pending, report)) { Review::Open } else { Review::Closed };
         ready(Ok(History { label, last_report_age, review, ..History::default() })).boxed()
     }
 
@@ -168,13 +193,17 @@ impl Destination for OwnLabeler {
                 is_appeal: report.is_appeal(),
                 is_open: true,
                 created_at: Time::now(),
+                rule: pending.rule.clone(),
             });
             page.reports.push((report, pending.rule.clone(), false));
         } else {
-            for filed in page.filed.iter_mut().filter(|filed| filed.subject == subject) {
-                page.resolved.extend(std::mem::take(&mut filed.is_open).then_some(filed.id));
+            for filed in page.filed.iter_mut().filter(|filed| self.resolves(pending, filed)) {
+                filed.is_open = false;
+                page.resolved.push(filed.id);
             }
-            page.reports.iter_mut().for_each(|(report, _, is_resolved)| *is_resolved |= report.subject == subject);
+            page.reports.iter_mut().for_each(|(report, _, is_resolved)| {
+                *is_resolved |= report.subject == subject && pending.undoes.is_none()
+            });
         }
         ready(Ok(Outcome::Sent(None))).boxed()
     }

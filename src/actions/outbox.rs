@@ -17,7 +17,7 @@ use crate::engine::{Context, Wakeup};
 use crate::locks::lock;
 use crate::net::ozone::NOT_CONFIGURED;
 use crate::store::Turn;
-use crate::store::issued_labels::{OtherLabeler, check_source};
+use crate::store::issued_labels::{OtherLabeler, check_source, is_taking_over};
 use crate::store::sql::value;
 use anyhow::{Context as _, Result};
 use duckdb::Connection;
@@ -187,6 +187,13 @@ impl Outbox {
             job.note(format!("the actions of live rules stay pending, since {why}"));
             return Ok(Next::Waiting(count, Pace::default()));
         }
+        if through == Through::Labeler && !selection.is_by_hand_only && store.read(is_taking_over).await? {
+            job.note(
+                "the actions of live rules stay pending until skywatch_serve ends the takeover of the earlier labeler"
+                    .into(),
+            );
+            return Ok(Next::Waiting(count, Pace::default()));
+        }
         let turn = self.turn().await;
         let (rules, rates) = (
             settings.rules,
@@ -208,8 +215,7 @@ impl Outbox {
         for pending in &page {
             let is_retry = pending.attempts > 0;
             let objection = match quotas.room_for(pending) {
-                _ if !pending.is_still_live => Some("its rule is no longer live, or has changed".to_owned()),
-                _ if pending.is_taken_back => Some("a person has taken that label back".to_owned()),
+                _ if pending.objection.is_some() => pending.objection.clone(),
                 Room::UsedUp(reason) => {
                     job.note(format!("{reason}, so further such actions are skipped"));
                     Some(reason)
@@ -233,9 +239,7 @@ impl Outbox {
                 }),
             };
             let (is_sent, will_retry) = (matches!(outcome, Outcome::Sent(_)), matches!(outcome, Outcome::Retry(_)));
-            pending
-                .has_quota()
-                .then(|| quotas.add(pending.action, is_sent.into(), i64::from(will_retry) - i64::from(is_retry)));
+            quotas.count(pending, is_sent.into(), i64::from(will_retry) - i64::from(is_retry));
             (is_sent && pending.is_label()).then(|| pace.count_one());
             match (&outcome, &pending.rule) {
                 (Outcome::Failed(reason), Some(rule)) => {

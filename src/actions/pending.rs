@@ -3,6 +3,7 @@
 use super::action::Action;
 use super::pace::Pace;
 use crate::atproto::datetime::Time;
+use crate::atproto::fingerprint;
 use crate::config::Through;
 use crate::net::{Fault, retry};
 use crate::store::sql::{literal, rewrite, rows, texts, timestamp};
@@ -12,14 +13,13 @@ use std::collections::HashMap;
 
 /// How many actions are read at a time.
 pub const PAGE: usize = 500;
-const LABELS: &str = "('label', 'unlabel')";
-const ORDER: &str = "attempts = 0 ASC, leads_to_negation DESC, rule IS NULL DESC, id ASC";
 
 /// An action that is still to be sent, with what its rule says today.
+#[derive(Clone)]
 pub struct Pending {
     pub id: i64,
     pub key: i64,
-    /// `None` for a person's action.
+    /// `None` for a person's action, and for undoing.
     pub rule: Option<String>,
     pub subject: String,
     pub cid: Option<String>,
@@ -27,26 +27,67 @@ pub struct Pending {
     pub value: Option<String>,
     pub attempts: u32,
     pub excerpt: Option<String>,
-    pub is_still_live: bool,
+    pub explanation: Option<String>,
     pub comment: Option<String>,
     pub notify: bool,
     pub event_subject: String,
+    pub created_at: Time,
     pub expires_at: Option<Time>,
     /// It is a person's or a negation, or goes before a negation on its subject.
     pub is_urgent: bool,
-    /// It is a rule's label, and a person's last word on that was `unlabel`, even if there was nothing to negate.
-    pub is_taken_back: bool,
+    /// Why its rule may no longer do this.
+    pub objection: Option<String>,
+    pub rule_quota: Option<i64>,
+    pub undoes: Option<Undone>,
+}
+
+/// An earlier action that is being reversed.
+#[derive(Clone)]
+pub struct Undone {
+    pub id: i64,
+    pub key: i64,
+    pub rule: Option<String>,
+}
+
+/// The id that the destination keeps of the action with this key, which is the same for every try.
+pub fn external_id(key: i64) -> String {
+    format!("skywatch-{key:016x}")
 }
 
 impl Pending {
-    /// The id that the destination keeps, which is the same for every try.
-    pub fn external_id(&self) -> String {
-        format!("skywatch-{:016x}", self.key)
+    /// One that a call asks for.
+    pub fn of_call(subject: &str, action: Action, value: Option<String>, now: Time) -> Self {
+        Self {
+            id: 0,
+            key: fingerprint(&[&now.0.to_le_bytes(), action.as_str().as_bytes(), subject.as_bytes()]),
+            rule: None,
+            subject: subject.to_owned(),
+            cid: None,
+            action,
+            value,
+            attempts: 0,
+            excerpt: None,
+            explanation: None,
+            comment: None,
+            notify: true,
+            event_subject: subject.to_owned(),
+            created_at: now,
+            expires_at: None,
+            is_urgent: true,
+            objection: None,
+            rule_quota: None,
+            undoes: None,
+        }
     }
 
-    /// A person can always take a label back.
+    /// Whether it is a person's own judgement of the subject, which undoing a rule is not.
+    pub fn is_by_hand(&self) -> bool {
+        self.rule.is_none() && self.undoes.is_none()
+    }
+
+    /// A person can always take a label back, or undo.
     pub fn has_quota(&self) -> bool {
-        self.rule.is_some() || self.action != Action::Unlabel
+        self.rule.is_some() || (self.is_by_hand() && self.action != Action::Unlabel)
     }
 
     pub fn is_label(&self) -> bool {
@@ -74,8 +115,10 @@ pub struct Selection {
 
 /// How many actions are pending for a destination, and how many of those are labels of a person's.
 pub fn count(db: &Connection, selection: Selection) -> Result<(usize, usize)> {
-    let sql =
-        format!("SELECT count(*), count(*) FILTER (rule IS NULL AND action IN {LABELS}) FROM {}", selection.rows());
+    let sql = format!(
+        "SELECT count(*), count(*) FILTER (rule IS NULL AND action IN ('label', 'unlabel')) FROM {}",
+        selection.rows()
+    );
     Ok(db.query_row(&sql, [], |row| row.try_into())?)
 }
 
@@ -94,36 +137,18 @@ impl Selection {
 /// The rules' actions on a subject go in order, as do people's. None is due while an earlier one waits: for its retry,
 /// as a first try of one of the `held` actions, or as a label for which the `pace` has no room.
 pub fn due(db: &Connection, selection: Selection, held: &[&str], pace: &Pace) -> Result<Vec<Pending>> {
-    let (now, held, pending) = (timestamp(Time::now()), texts(held), selection.rows());
-    let (is_labeler, [is_full, is_full_for_rules]) =
-        (selection.through == Through::Labeler, [true, false].map(|is_urgent| pace.room(is_urgent) == 0));
     // Some are skipped, and take no room.
     let most = PAGE.min(pace.room(true).saturating_add(PAGE / 10));
-    let sql = format!(
-        "SELECT id, coalesce(action_key, id), rule, subject, subject_cid, a.action, a.value, attempts, excerpt,
-            rule IS NULL OR r.name IS NOT NULL, if(rule IS NULL, a.explanation, r.comment), coalesce(r.notify, rule IS NULL),
-            coalesce(event_subject, subject), expires_at, leads_to_negation OR rule IS NULL,
-            rule IS NOT NULL AND a.action = 'label' AND (subject, a.value) IN (
-                SELECT (subject, value) FROM rule_actions WHERE rule IS NULL AND action IN {LABELS}
-                GROUP BY subject, value HAVING arg_max(action, id) = 'unlabel'
-            )
-         FROM (
-            FROM (
-                SELECT *, {is_labeler} AND bool_or(action = 'unlabel') OVER (PARTITION BY subject, rule IS NULL ORDER BY id DESC) AS leads_to_negation
-                FROM {pending}
-            )
-            QUALIFY NOT bool_or(coalesce(retry_at > {now}, false)
-                OR (attempts = 0 AND action IN {held} AND (rule IS NOT NULL OR action <> 'unlabel'))
-                OR (action IN {LABELS} AND if(leads_to_negation OR rule IS NULL, {is_full}, {is_full_for_rules}))
-            ) OVER (PARTITION BY subject, rule IS NULL ORDER BY id ASC)
-            ORDER BY {ORDER} LIMIT {most}
-         ) a LEFT JOIN (SELECT DISTINCT ON (name) * FROM rules WHERE lower(trim(mode)) = 'live') r
-            ON trim(r.name) = a.rule AND lower(trim(r.action)) = a.action
-            AND (nullif(trim(r.value), '') IS NOT DISTINCT FROM a.value
-                OR (a.action = 'report' AND lower(trim(r.value)) = a.value))
-         ORDER BY {ORDER}"
-    );
+    let sql = include_str!("../../sql/actions/due.sql")
+        .replace("{is_labeler}", &(selection.through == Through::Labeler).to_string())
+        .replace("{is_full}", &(pace.room(true) == 0).to_string())
+        .replace("{is_full_for_rules}", &(pace.room(false) == 0).to_string())
+        .replace("{most}", &most.to_string())
+        .replace("{now}", &timestamp(Time::now()))
+        .replace("{held}", &texts(held))
+        .replace("{pending}", &selection.rows());
     rows(db, &sql, [], |row| {
+        let undone = |id| Ok::<_, duckdb::Error>(Undone { id, key: row.get(19)?, rule: row.get(20)? });
         Ok(Pending {
             id: row.get(0)?,
             key: row.get(1)?,
@@ -134,13 +159,16 @@ pub fn due(db: &Connection, selection: Selection, held: &[&str], pace: &Pace) ->
             value: row.get(6)?,
             attempts: row.get(7)?,
             excerpt: row.get(8)?,
-            is_still_live: row.get(9)?,
-            comment: row.get(10)?,
-            notify: row.get(11)?,
-            event_subject: row.get(12)?,
-            expires_at: row.get(13)?,
-            is_urgent: row.get(14)?,
-            is_taken_back: row.get(15)?,
+            comment: row.get(9)?,
+            notify: row.get(10)?,
+            event_subject: row.get(11)?,
+            expires_at: row.get(12)?,
+            is_urgent: row.get(13)?,
+            objection: row.get(14)?,
+            explanation: row.get(15)?,
+            rule_quota: row.get(16)?,
+            created_at: row.get(17)?,
+            undoes: row.get::<_, Option<i64>>(18)?.map(undone).transpose()?,
         })
     })
 }
@@ -155,7 +183,7 @@ pub fn used_today(db: &Connection) -> Result<Vec<(Action, i64, i64)>> {
     let sql = format!(
         "SELECT action, count(*) FILTER (state = 'sent'), count(*) FILTER (state = 'pending') FROM rule_actions
          WHERE ((state = 'sent' AND settled_at >= {today}) OR (state = 'pending' AND attempts > 0))
-            AND (rule IS NOT NULL OR action <> 'unlabel') GROUP BY 1"
+            AND undoes IS NULL AND (rule IS NOT NULL OR action <> 'unlabel') GROUP BY 1"
     );
     rows(db, &sql, [], |row| Ok((action_in(row, 0)?, row.get(1)?, row.get(2)?)))
 }
@@ -165,7 +193,7 @@ pub fn save_outcomes(db: &Connection, through: Through, outcomes: &[(i64, u32, O
     let mut by_change = HashMap::<String, Vec<String>>::new();
     let (now, settle) = (Time::now(), |state, reason: Option<&String>| {
         format!(
-            "'{state}' AS state, {} AS reason, NULL AS retry_at, NULL AS excerpt",
+            "'{state}' AS state, {} AS reason, NULL AS retry_at",
             reason.map_or("NULL".into(), |reason| literal(reason))
         )
     });

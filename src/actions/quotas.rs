@@ -2,7 +2,9 @@
 
 use super::action::Action;
 use super::pending::{Pending, used_today};
+use crate::atproto::datetime::Time;
 use crate::config::{RuleSettings, table};
+use crate::store::sql::{rows, timestamp};
 use std::collections::HashMap;
 
 /// People may go over a quota by one part in this many, so that the rules cannot lock them out.
@@ -13,6 +15,23 @@ pub struct Quotas {
     settings: RuleSettings,
     /// By the quota's setting: the actions that were sent, and those that are being retried.
     used: HashMap<&'static str, (i64, i64)>,
+    used_by_rules: HashMap<String, i64>,
+}
+
+/// By rule, how many of its actions have taken effect today.
+pub fn used_by_rules_today(db: &duckdb::Connection) -> anyhow::Result<HashMap<String, i64>> {
+    let sql = format!(
+        "SELECT rule, count(*) FROM rule_actions
+         WHERE settled_at >= date_trunc('day', {}) AND state IN ('sent', 'applied') AND rule IS NOT NULL GROUP BY rule",
+        timestamp(Time::now())
+    );
+    Ok(rows(db, &sql, [], |row| row.try_into())?.into_iter().collect())
+}
+
+/// Why a rule may not act again today, if its own quota is the reason.
+pub fn rule_quota_reason(rule: &str, quota: Option<i64>, used: i64) -> Option<String> {
+    let quota = quota.filter(|quota| used >= *quota)?;
+    Some(format!("the rule {rule} is paused for the rest of the UTC day, since its quota of {quota} is used up"))
 }
 
 /// Whether a quota allows another action.
@@ -28,34 +47,46 @@ pub enum Room {
 impl Quotas {
     /// With what `rule_actions` shows to be used.
     pub fn read(db: &duckdb::Connection, settings: RuleSettings) -> anyhow::Result<Self> {
-        let mut quotas = Self::new(settings);
+        let mut quotas = Self { used_by_rules: used_by_rules_today(db)?, ..Self::new(settings) };
         used_today(db)?.into_iter().for_each(|(action, sent, retried)| quotas.add(action, sent, retried));
         Ok(quotas)
     }
 
     fn new(settings: RuleSettings) -> Self {
-        Self { settings, used: HashMap::new() }
+        Self { settings, used: HashMap::new(), used_by_rules: HashMap::new() }
     }
 
     fn limit(&self, action: Action) -> (&'static str, i64) {
         match action {
             Action::Label | Action::Unlabel => (table::QUOTA_LABELS.variable, self.settings.labels_a_day),
             Action::Report => (table::QUOTA_REPORTS.variable, self.settings.reports_a_day),
-            Action::Escalate | Action::Acknowledge => (table::QUOTA_REVIEWS.variable, self.settings.reviews_a_day),
+            Action::Escalate | Action::Acknowledge | Action::Comment => {
+                (table::QUOTA_REVIEWS.variable, self.settings.reviews_a_day)
+            }
             Action::Takedown => (table::QUOTA_TAKEDOWNS.variable, self.settings.takedowns_a_day),
-            Action::Tag | Action::Flag => ("", i64::MAX),
+            Action::Tag | Action::Flag | Action::Untag | Action::Unflag | Action::ReverseTakedown => ("", i64::MAX),
         }
     }
 
-    /// Counts actions that were sent, and a change in the number that are being retried.
-    pub fn add(&mut self, action: Action, sent: i64, retried: i64) {
+    /// Counts whether an action was sent, and a change in the number that are being retried.
+    pub fn count(&mut self, pending: &Pending, sent: i64, retried: i64) {
+        pending.has_quota().then(|| self.add(pending.action, sent, retried));
+        pending.rule.iter().for_each(|rule| *self.used_by_rules.entry(rule.clone()).or_default() += sent);
+    }
+
+    fn add(&mut self, action: Action, sent: i64, retried: i64) {
         let used = self.used.entry(self.limit(action).0).or_default();
         *used = (used.0 + sent, used.1 + retried);
     }
 
     /// Whether this action may be sent.
     pub fn room_for(&self, pending: &Pending) -> Room {
-        if pending.has_quota() { self.room(pending.action, pending.rule.is_none()) } else { Room::Free }
+        let used = |rule: &String| self.used_by_rules.get(rule).copied().unwrap_or(0);
+        match pending.rule.as_ref().and_then(|rule| rule_quota_reason(rule, pending.rule_quota, used(rule))) {
+            Some(reason) => Room::UsedUp(reason),
+            None if pending.has_quota() => self.room(pending.action, pending.rule.is_none()),
+            None => Room::Free,
+        }
     }
 
     /// Whether one more of this kind may be sent.

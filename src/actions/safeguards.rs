@@ -17,9 +17,12 @@ pub fn objection(action: Action, history: &History) -> Option<&'static str> {
         }
         (Action::Tag, _) if history.has_tag => "it has that tag already",
         (Action::Takedown | Action::Escalate, _) if history.is_taken_down => "it is taken down already",
+        (Action::Takedown, _) if history.is_restored => "a moderator has restored it",
+        (Action::Untag, _) if !history.has_tag => "it does not have that tag",
+        (Action::ReverseTakedown, _) if !history.is_taken_down => "it is not taken down",
         (Action::Escalate, _) if history.review == Review::Escalated => "it is escalated already",
         (Action::Acknowledge, _) if history.review == Review::Closed => "it is not awaiting review",
-        _ => return None,
+        _ => return history.objection_to_undo,
     })
 }
 
@@ -28,7 +31,8 @@ mod tests {
     use super::*;
 
     fn skipped(history: History) -> Vec<&'static str> {
-        let is_skipped = |word: &&str| objection(Action::parse(word).unwrap(), &history).is_some();
+        let is_skipped =
+            |word: &&str| Action::parse_given(word).is_ok_and(|action| objection(action, &history).is_some());
         Action::WORDS.iter().copied().filter(is_skipped).collect()
     }
 
@@ -45,6 +49,11 @@ mod tests {
     fn a_label_is_not_repeated_nor_applied_against_a_moderator() {
         assert_eq!(skipped(History { label: LabelState::Present { cid: None }, ..open() }), ["label"]);
         assert_eq!(skipped(History { label: LabelState::NegatedByModerator, ..open() }), ["label", "unlabel"]);
+    }
+
+    #[test]
+    fn what_a_moderator_has_restored_is_not_taken_down_again() {
+        assert_eq!(skipped(History { is_restored: true, ..open() }), ["unlabel", "takedown"]);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! The parts of a DID document, and of the PLC's audit log, that are used here.
 
+use super::datetime::Time;
 use super::key::PublicKey;
 use super::syntax::{Did, Handle};
 use super::{Invalid, items};
@@ -44,11 +45,26 @@ impl DidDocument {
         })
     }
 
+    pub fn pds_host(&self) -> Option<String> {
+        host_of(self.pds.as_deref()?)
+    }
+
     pub fn repo_key(&self) -> Result<PublicKey, Invalid> {
         let (kind, text) =
             self.repo_key.as_ref().ok_or_else(|| Invalid::new("the DID document has no #atproto key"))?;
         PublicKey::from_method(kind, text)
     }
+}
+
+/// With its port, if that is not the usual one.
+pub fn host_of(endpoint: &str) -> Option<String> {
+    let url = url::Url::parse(endpoint).ok()?;
+    Some(url[url::Position::BeforeHost..url::Position::AfterPort].to_owned()).filter(|host| !host.is_empty())
+}
+
+/// When the directory took a `did:plc`'s first operation.
+pub fn registration_in_audit_log(log: &Value) -> Option<Time> {
+    items(log).filter_map(|entry| Time::parse(entry["createdAt"].as_str()?).ok()).min()
 }
 
 /// The label keys that a `did:plc` has had, newest first. A nullified operation was an intruder's.

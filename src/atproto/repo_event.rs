@@ -46,6 +46,8 @@ pub struct Op {
     pub cid: Option<Cid>,
     /// Checked against `cid`. An oversized commit comes without.
     pub cbor: Option<Vec<u8>>,
+    /// The same record, if it has a JSON form.
+    pub json: Option<String>,
 }
 
 impl Op {
@@ -110,10 +112,13 @@ fn read_ops(
     let (mut reader, mut read) = (Reader(ops.0), Vec::new());
     for _ in 0..reader.array()? {
         match read_op(reader.item()?, &blocks, &mut room) {
-            Ok(op) => {
-                let unreadable = op.cbor.as_deref().and_then(|cbor| json::from_cbor(cbor).err());
-                *fault =
-                    fault.take().or(unreadable.map(|why| Invalid(format!("{}/{}: {why}", op.collection, op.rkey))));
+            Ok(mut op) => {
+                match op.cbor.as_deref().map(json::from_cbor).transpose() {
+                    Ok(json) => op.json = json,
+                    Err(why) => {
+                        *fault = fault.take().or(Some(Invalid(format!("{}/{}: {why}", op.collection, op.rkey))))
+                    }
+                }
                 read.push(op);
             }
             Err(why) => *fault = fault.take().or(Some(why)),
@@ -137,5 +142,12 @@ fn read_op(op: Item, blocks: &[(Cid, &[u8])], room: &mut usize) -> Result<Op, In
     *room = room.checked_sub(size).ok_or_else(|| {
         Invalid(format!("the commit's records are over the limit of {MAX_SHARING} times its own size"))
     })?;
-    Ok(Op { action, collection: collection.to_owned(), rkey: rkey.to_owned(), cid, cbor: cbor.map(<[u8]>::to_vec) })
+    Ok(Op {
+        action,
+        collection: collection.to_owned(),
+        rkey: rkey.to_owned(),
+        cid,
+        cbor: cbor.map(<[u8]>::to_vec),
+        json: None,
+    })
 }

@@ -64,6 +64,8 @@ pub fn parse_typed(text: &str) -> Result<(Actor, String), Invalid> {
             ["post", rkey, ..] => format!("at://{actor}/{POST}/{rkey}"),
             ["lists", rkey, ..] => format!("at://{actor}/app.bsky.graph.list/{rkey}"),
             ["feed", rkey, ..] => format!("at://{actor}/app.bsky.feed.generator/{rkey}"),
+            // A record's link that was cut off must not stand for its whole account.
+            ["post" | "lists" | "feed"] => String::new(),
             _ => format!("at://{actor}"),
         }
     } else if text.starts_with("at://") {
@@ -97,7 +99,9 @@ mod tests {
         ] {
             assert_eq!(parse_typed(typed), Ok((actor(who), path.to_owned())));
         }
-        for typed in ["", "alice", "https://example.test/post/1", "at://did:plc:abc/a.b.c"] {
+        for typed in
+            ["", "alice", "bsky.app/profile/alice.test/post/", "https://example.test/post/1", "at://did:plc:abc/a.b.c"]
+        {
             assert!(parse_typed(typed).is_err(), "{typed}");
         }
     }

@@ -83,6 +83,14 @@ impl Evidence {
         (self.probe, self.frames) = (Probe::Unused, 0);
     }
 
+    /// A replay went on after a `pause` that was taken for its end. A probe that got no answer would get none again.
+    pub fn was_only_slow(&mut self, pause: Duration, was_probed_in_vain: bool) {
+        if pause < self.timeout {
+            self.frames(0, pause, true);
+            self.probe = if was_probed_in_vain { Probe::Unanswered } else { self.probe };
+        }
+    }
+
     /// Frames have ended a silence.
     pub fn frames(&mut self, count: usize, silence: Duration, was_answered: bool) {
         self.frames += count;
@@ -115,7 +123,7 @@ impl Evidence {
         } else if is_answered {
             if may_probe && (self.is_decisive || lacks_anchor || self.frames >= SMALLEST_PAGE) {
                 Step::Probe
-            } else if self.probe == Probe::Unanswered && self.frames == 0 {
+            } else if self.probe == Probe::Unanswered && self.frames == 0 && outlasts(self.longest_answered_pause) {
                 Step::Assume("it answers pings, but has sent nothing and does not say whether it has labels")
             } else if outlasts(self.longest_answered_pause) {
                 Step::CaughtUp
@@ -188,6 +196,14 @@ mod tests {
         assert_eq!(evidence.next_step(answered(30_000, 100)), Step::Wait);
         evidence.frames(200, Duration::from_secs(3), true);
         assert_eq!([5900, 6000].map(|millis| evidence.next_step(answered(millis, 300))), [Step::Wait, Step::CaughtUp]);
+    }
+
+    #[test]
+    fn a_labeler_that_was_slow_to_start_gets_longer_the_next_time() {
+        let mut evidence = Evidence::new(TIMEOUT, true);
+        evidence.was_only_slow(Duration::from_secs(3), true);
+        assert_eq!(evidence.next_step(answered(5900, 100)), Step::Wait);
+        assert!(matches!(evidence.next_step(answered(6000, 100)), Step::Assume(_)));
     }
 
     #[test]

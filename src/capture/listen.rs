@@ -102,6 +102,8 @@ impl Feed {
         self.health.subscribed(from);
         socket.ping().await;
         let (mut replay, mut silences) = (Some(Replay::new(self)), 0u32);
+        // The longest silence since the replay was taken to have ended.
+        let (mut heard_at, mut longest_pause, mut is_end_assumed) = (Instant::now(), Duration::ZERO, false);
         loop {
             let (listening_since, was_answered) = (Time::now(), socket.is_answered());
             let timeout = match (&replay, silences) {
@@ -119,7 +121,10 @@ impl Feed {
                         Verdict::Undecided => continue,
                         Verdict::Rebuilt => return self.start_over(FUTURE_CURSOR).map(Some),
                         Verdict::CaughtUp => self.end_replay(None),
-                        Verdict::Assumed(why) => self.end_replay(Some(why)),
+                        Verdict::Assumed(why) => {
+                            self.end_replay(Some(why));
+                            is_end_assumed = true;
+                        }
                     }
                 }
                 (replay, silences) = (None, silences.saturating_add(1));
@@ -130,6 +135,10 @@ impl Feed {
             replay.iter_mut().for_each(|replay| replay.frames(messages.len(), was_answered));
             let (chunk, end) = self.digest(&messages, from, &mut expected);
             silences = 0;
+            let pause = std::mem::replace(&mut heard_at, Instant::now()).elapsed();
+            if replay.is_none() {
+                longest_pause = longest_pause.max(pause);
+            }
             if chunk.is_live {
                 *lock(&self.replaying_since) = None;
             } else if lock(&self.replaying_since).get_or_insert_with(Instant::now).elapsed() > LONG_REPLAY
@@ -139,6 +148,9 @@ impl Feed {
             }
             intake::send(self, chunks, chunk).await;
             if end.is_some() || lock(&self.progress).is_ambiguous() {
+                if end.is_none() {
+                    lock(&self.evidence).was_only_slow(longest_pause, is_end_assumed);
+                }
                 return end.transpose();
             }
             replay.iter_mut().for_each(Replay::listen_again);

@@ -50,6 +50,9 @@ impl Capture {
         if stored.new + stored.revived > 0 {
             self.automod.notice_rows();
         }
+        if stored.has_verified {
+            self.automod.notice_verified();
+        }
         if stored.has_takedowns {
             self.fetching.purger.request();
         }

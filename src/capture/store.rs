@@ -18,6 +18,8 @@ pub struct Stored {
     /// Labels that were stored as invalid, and have proved genuine.
     pub revived: usize,
     pub queued: Queued,
+    /// Whether labels that were stored unchecked have proved valid.
+    pub has_verified: bool,
     pub has_takedowns: bool,
     pub has_checks: bool,
 }
@@ -75,6 +77,9 @@ pub fn store(db: &Connection, hydrator: &Hydrator, incoming: &[Incoming], fetche
         new: new.len(),
         revived: revived.len(),
         queued: hydrator.enqueue(db, requests, fetched_since)?,
+        has_verified: replaced
+            .iter()
+            .any(|(item, old)| (old.status, item.status) == (SigStatus::Unchecked, SigStatus::Valid)),
         has_takedowns: record_takedowns(db, incoming, is_known_forgery)?,
         has_checks: !checks.is_empty(),
     })

@@ -5,6 +5,7 @@ pub mod dotenv;
 mod labeler;
 mod shard;
 mod sources;
+mod span;
 pub mod table;
 mod text_file;
 mod values;
@@ -13,7 +14,8 @@ pub use aws::AwsSettings;
 pub use labeler::{LabelerSettings, Signer, Through};
 pub use shard::Shard;
 pub use sources::Sources;
-pub use text_file::read_text;
+pub use span::Span;
+pub use text_file::{decode_any, read_text};
 pub use values::{RateLimit, Secret, list, local_path, service_url, socket_address};
 
 use crate::atproto::syntax::Did;

@@ -5,7 +5,7 @@ use crate::words::words;
 words!(
     /// A job goes by its function's name, without the prefix.
     Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve",
-    Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act",
+    Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act", Undo "undo",
     ImportLabels "import_labels", DeclareLabels "declare_labels"
 );
 

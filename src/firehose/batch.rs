@@ -4,10 +4,10 @@ use super::chunk::Chunk;
 use super::deletions;
 use super::state::Watch;
 use crate::atproto::datetime::Time;
+use crate::atproto::fingerprint;
 use crate::atproto::repo_event::{Change, Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Did, Handle};
-use crate::atproto::{fingerprint, json};
 use crate::cpu::compute;
 use crate::engine::batch::Limits;
 use crate::hydrate::BlobPolicy;
@@ -153,7 +153,7 @@ impl Watch {
         }
         if self.plan.remember.is_some()
             && (is_post || is_profile)
-            && let (Some(cid), Some(Ok(json))) = (op.cid, op.cbor.as_deref().map(json::from_cbor))
+            && let (Some(cid), Some(json)) = (op.cid, op.json.clone())
         {
             effects.remembered.push(Version { uri: op.uri(did), cid: cid.to_string(), json });
         }

@@ -38,7 +38,7 @@ impl TableFunction for Act {
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let mut order = Order {
-            action: Action::parse(call.text("action")?.unwrap_or_default())?,
+            action: Action::parse_given(call.text("action")?.unwrap_or_default())?,
             value: call.text("value")?.map(str::to_owned),
             comment: call.text("comment")?.map(str::to_owned),
             expires: call.interval("expires", &*instance.pool.lease()?)?,

@@ -17,6 +17,7 @@ impl TableFunction for AddCounter {
         ("key", Type::Sql),
         ("condition", Type::Sql),
         ("count_distinct", Type::Sql),
+        ("over_last", Type::Interval),
         ("database", Type::Text),
     ];
     const COLUMNS: &[(&str, Type)] =
@@ -24,10 +25,13 @@ impl TableFunction for AddCounter {
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let counter =
-            Counter::read(call.positional_text("the name")?.unwrap_or_default(), call.texts(Counter::FIELDS)?)?;
-        let Counter { name, kind, key, .. } = counter.clone();
+            Counter::read(call.positional_text("the name")?.unwrap_or_default(), &call.fields(&Counter::FIELDS)?)?;
+        let Counter { name, kind, key, over_last, .. } = counter.clone();
         instance.write(call, move |db, _| save_counter(db, &counter))?;
-        let message = format!("a condition reads it as counters.{name}.hour, .day or .total");
+        let message = format!(
+            "a condition reads it as counters.{name}{}.hour, .day or .total",
+            over_last.map_or("", |_| ".recent, ")
+        );
         Ok(vec![vec![name.into(), kind.as_str().into(), key.into(), message.into()]])
     }
 }

@@ -1,13 +1,56 @@
-//! `skywatch_add_rule(name)`
+//! `skywatch_add_rule(name)` and `skywatch_alter_rule(name)`
 
 use super::Instance;
-use crate::actions::{Action, refusal};
-use crate::config::Through;
+use super::rule_messages::Circumstances;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::net::ozone::NOT_CONFIGURED;
-use crate::rules::{Rule, save_rule};
-use anyhow::{Context, Result};
+use crate::rules::{Rule, Saved, alter_rule, save_rule};
+use anyhow::Result;
 use std::sync::Arc;
+
+const NAMED: &[(&str, Type)] = &[
+    ("kind", Type::Text),
+    ("condition", Type::Sql),
+    ("action", Type::Text),
+    ("value", Type::Any),
+    ("target", Type::Text),
+    ("expires", Type::Interval),
+    ("actions", Type::Nested),
+    ("mode", Type::Text),
+    ("comment", Type::Text),
+    ("explanation", Type::Sql),
+    ("quota", Type::Integer),
+    ("notify", Type::Boolean),
+    ("database", Type::Text),
+];
+
+const COLUMNS: &[(&str, Type)] = &[
+    ("name", Type::Text),
+    ("kind", Type::Text),
+    ("action", Type::Text),
+    ("value", Type::Text),
+    ("target", Type::Text),
+    ("mode", Type::Text),
+    ("message", Type::Text),
+];
+
+/// A row for each of the rule's actions.
+fn rows_of(instance: &Instance, call: &Call, Saved { rule, warnings, .. }: Saved) -> Result<Vec<Row>> {
+    let circumstances = Circumstances::new(instance, call)?;
+    let rows = rule.actions.iter().map(|asked| {
+        let message =
+            [vec![circumstances.outcome_of(&rule, asked)], circumstances.warnings(&rule, asked), warnings.clone()];
+        vec![
+            rule.name.as_str().into(),
+            rule.kind.as_str().into(),
+            asked.action.as_str().into(),
+            asked.value.clone().into(),
+            asked.target.as_str().into(),
+            rule.mode.as_str().into(),
+            message.concat().join("; ").into(),
+        ]
+    });
+    Ok(rows.collect())
+}
 
 pub struct AddRule;
 
@@ -15,57 +58,27 @@ impl TableFunction for AddRule {
     type State = Instance;
     const NAME: &str = "skywatch_add_rule";
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[
-        ("kind", Type::Text),
-        ("condition", Type::Sql),
-        ("action", Type::Text),
-        ("value", Type::Any),
-        ("target", Type::Text),
-        ("mode", Type::Text),
-        ("comment", Type::Text),
-        ("notify", Type::Boolean),
-        ("database", Type::Text),
-    ];
-    const COLUMNS: &[(&str, Type)] = &[
-        ("name", Type::Text),
-        ("kind", Type::Text),
-        ("action", Type::Text),
-        ("value", Type::Text),
-        ("target", Type::Text),
-        ("mode", Type::Text),
-        ("message", Type::Text),
-    ];
+    const NAMED: &[(&str, Type)] = NAMED;
+    const COLUMNS: &[(&str, Type)] = COLUMNS;
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
-        let rule = Rule::read(call.positional_text("the name")?.unwrap_or_default(), call.texts(Rule::FIELDS)?)?;
-        let saved = rule.clone();
-        instance.write(call, move |db, _| save_rule(db, &saved))?;
-        let Rule { name, kind, action, value, target, mode, .. } = rule;
-        let destination = instance.settings(call).and_then(|settings| {
-            let ozone = instance.network.for_runtime().clients(&settings.net, &[])?.ozone;
-            Ok(match (settings.labeler.through(ozone.is_some()), refusal(action, value.as_deref())) {
-                (Through::Ozone, _) => format!("go to the Ozone {}", ozone.context(NOT_CONFIGURED)?),
-                (Through::Labeler, Some(why)) => format!("will fail, since {why}"),
-                (Through::Labeler, None) => format!("go to the labeler {}", settings.labeler.signer()?.did),
-            })
-        });
-        let mut message: String = match (mode.as_str(), destination) {
-            ("shadow", _) => "it only writes to rule_actions".into(),
-            _ if action == Action::Flag => "its flags go to rule_flags".into(),
-            (_, Ok(words)) => format!("its actions {words}"),
-            (_, Err(why)) => format!("its actions will stay pending, since {why}"),
-        };
-        if value.is_some() && matches!(action, Action::Escalate | Action::Acknowledge | Action::Takedown) {
-            message += "; its value is not sent, and only names the label that a backtest scores against";
-        }
-        Ok(vec![vec![
-            name.into(),
-            kind.as_str().into(),
-            action.as_str().into(),
-            value.into(),
-            target.as_str().into(),
-            mode.as_str().into(),
-            message.into(),
-        ]])
+        let rule = Rule::read(call.positional_text("the name")?.unwrap_or_default(), &call.fields(&Rule::FIELDS)?)?;
+        rows_of(instance, call, instance.write(call, move |db, _| save_rule(db, &rule))?)
+    }
+}
+
+pub struct AlterRule;
+
+impl TableFunction for AlterRule {
+    type State = Instance;
+    const NAME: &str = "skywatch_alter_rule";
+    const ARITIES: &[usize] = &[1];
+    const NAMED: &[(&str, Type)] = NAMED;
+    const COLUMNS: &[(&str, Type)] = COLUMNS;
+
+    fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
+        let (name, changes) =
+            (call.positional_text("the name")?.unwrap_or_default().to_owned(), call.fields(&Rule::FIELDS)?);
+        rows_of(instance, call, instance.write(call, move |db, _| alter_rule(db, &name, &changes))?)
     }
 }

@@ -7,6 +7,7 @@ use crate::atproto::syntax::Actor;
 use crate::config;
 use crate::engine::{Ends, Start};
 use crate::host::table_function::{Argument, Call};
+use crate::rules::Fields;
 use crate::store::sql::value;
 use anyhow::{Context, Result, bail, ensure};
 use std::path::PathBuf;
@@ -81,12 +82,10 @@ impl Call {
         self.positional.as_ref().map_or(Ok(None), |argument| argument.text(name))
     }
 
-    pub fn texts<const N: usize>(&self, names: [&str; N]) -> Result<[Option<String>; N]> {
-        let mut texts = [const { None }; N];
-        for (text, name) in texts.iter_mut().zip(names) {
-            *text = self.text(name)?.map(str::to_owned);
-        }
-        Ok(texts)
+    /// Those of these named arguments that were given, even as NULL.
+    pub fn fields(&self, names: &[&str]) -> Result<Fields> {
+        let given = names.iter().filter(|name| self.named.contains_key(**name) || self.nulls.contains(name));
+        given.map(|name| Ok((name.to_string(), self.text(name)?.into()))).collect()
     }
 
     /// A NULL is more likely a slip than a way to leave the argument out.

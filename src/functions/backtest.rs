@@ -2,7 +2,7 @@
 
 use super::Instance;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
-use crate::rules::backtest::{self, Score};
+use crate::rules::backtest::{self, Request, Score};
 use anyhow::{Context, Result};
 use std::sync::Arc;
 
@@ -17,7 +17,13 @@ impl TableFunction for Backtest {
     const NAME: &str = "skywatch_backtest";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[("label", Type::Any), ("details", Type::Boolean), ("database", Type::Text)];
+    const NAMED: &[(&str, Type)] = &[
+        ("label", Type::Any),
+        ("since", Type::Any),
+        ("until", Type::Any),
+        ("details", Type::Boolean),
+        ("database", Type::Text),
+    ];
     const COLUMNS: &[(&str, Type)] = &[
         ("matched", Type::Integer),
         ("true_positives", Type::Integer),
@@ -43,8 +49,10 @@ impl TableFunction for Backtest {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let (name, label) =
             (call.positional_text("the rule")?.context("the rule's name is NULL")?.trim(), call.text("label")?);
+        let (since, until) = call.period(&*instance.pool.lease()?)?;
+        let request = Request { name, label, since, until, lists_cases: lists_cases(call) };
         let Score { label, true_positives, false_positives, false_negatives, examined, unlabeled, notes, cases } =
-            instance.with_rules(call, |environment| backtest::run(environment, name, label, lists_cases(call)))?;
+            instance.with_rules(call, |environment| backtest::run(environment, request))?;
         if lists_cases(call) {
             return Ok(cases
                 .into_iter()

@@ -8,6 +8,7 @@ use crate::host::table_function::Call;
 use crate::locks::lock;
 use crate::monitor::{Listener, Watched};
 use crate::net::Network;
+use crate::rules::{self, Stats};
 use crate::store::{Database, Detached, Writer, queue};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
@@ -127,6 +128,10 @@ impl Watched for Overview {
     /// `None` if it cannot be read: the status must be there even when the database is not.
     fn queue_length(&self, job: &Job) -> Option<i64> {
         job.database.connect(&self.pool).and_then(|db| queue::length(&db)).ok()
+    }
+
+    fn rule_stats(&self, job: &Job) -> Vec<Stats> {
+        job.database.connect(&self.pool).and_then(|db| rules::stats(&db)).unwrap_or_default()
     }
 }
 

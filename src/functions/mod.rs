@@ -1,5 +1,6 @@
 //! The SQL functions: arguments in, rows out.
 
+mod account;
 mod act;
 mod add_counter;
 mod add_rule;
@@ -9,14 +10,17 @@ mod backtest;
 mod capture;
 mod check_labeler;
 mod declare_labels;
+mod drop_rule;
 mod export;
 mod forget;
-pub mod hashes;
+mod hashes;
 mod hydrate;
 mod import_labels;
 mod init;
 mod instance;
+mod load_rules;
 mod load_sets;
+mod matching;
 mod new_key;
 mod ozone_sync;
 mod progress;
@@ -24,15 +28,19 @@ mod publish;
 mod read_repo;
 mod recheck;
 mod report;
+mod rule_messages;
 mod running;
 mod save_case;
+mod save_rules;
 mod serve;
 mod settings;
 mod setup_labeler;
 mod similar;
 mod status;
 mod stop;
+mod text;
 mod try_rules;
+mod undo;
 mod wait;
 mod watch;
 
@@ -40,6 +48,7 @@ pub use instance::Instance;
 
 use crate::config::table;
 use crate::host::definition::Definition;
+use crate::host::scalar::register;
 use crate::host::table_function::define;
 use std::sync::Arc;
 
@@ -49,7 +58,13 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         .chain([instance::SEARCH_PATH, instance::EXTERNAL_ACCESS, arguments::FILE_SEARCH_PATH].map(String::from))
         .collect();
     let all = [
+        define::<account::Account>,
         define::<act::Act>,
+        define::<add_rule::AlterRule>,
+        define::<drop_rule::DropRule>,
+        define::<load_rules::LoadRules>,
+        define::<save_rules::SaveRules>,
+        define::<undo::Undo>,
         define::<check_labeler::CheckLabeler>,
         define::<declare_labels::DeclareLabels>,
         define::<import_labels::ImportLabels>,
@@ -81,4 +96,19 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<watch::Watch>,
     ];
     all.into_iter().flat_map(|define| define(instance, &options)).collect()
+}
+
+pub fn register_scalars(connection: &duckdb::Connection) -> anyhow::Result<()> {
+    let all = [
+        register::<hashes::Ahash>,
+        register::<hashes::Hamming>,
+        register::<hashes::Pdq>,
+        register::<hashes::Phash>,
+        register::<matching::Match<false>>,
+        register::<matching::Match<true>>,
+        register::<matching::MatchPdq>,
+        register::<text::IsMisleading>,
+        register::<text::Normalize>,
+    ];
+    all.into_iter().try_for_each(|register| register(connection))
 }

@@ -16,7 +16,8 @@ impl TableFunction for Serve {
     const NAME: &str = "skywatch_serve";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1, 0];
-    const NAMED: &[(&str, Type)] = &[("duration", Type::Interval), ("database", Type::Text)];
+    const NAMED: &[(&str, Type)] =
+        &[("duration", Type::Interval), ("last_seq", Type::Integer), ("database", Type::Text)];
     const COLUMNS: &[(&str, Type)] = status::COLUMNS;
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
@@ -29,7 +30,8 @@ impl TableFunction for Serve {
                 .context("no address to serve on: give one, such as '0.0.0.0:4100', or set SKYWATCH_SERVE_ADDRESS")?,
         };
         let (signer, ends) = (settings.labeler.signer()?, call.ends(&*instance.pool.lease()?)?);
+        let last_seq = call.integer("last_seq", 1)?;
         let context = instance.context(Name::Serve, call, &settings, &[], !ends.any())?;
-        instance.follow(context, move |context| labeler::serve(context, signer, address, ends))
+        instance.follow(context, move |context| labeler::serve(context, signer, address, ends, last_seq))
     }
 }

@@ -1,6 +1,7 @@
-//! The values that table functions return, and their SQL types.
+//! The values that functions return, and their SQL types.
 
-use duckdb::core::{DataChunkHandle, Inserter, LogicalTypeHandle, LogicalTypeId};
+use duckdb::core::{Inserter, LogicalTypeHandle, LogicalTypeId};
+use duckdb::vtab::arrow::WritableVector;
 use libduckdb_sys::v1::duckdb_interval;
 use std::time::Duration;
 
@@ -8,6 +9,9 @@ use std::time::Duration;
 pub enum Type {
     Text,
     Integer,
+    /// An `INTEGER`, where the other is a `BIGINT`.
+    ShortInteger,
+    Blob,
     Double,
     Boolean,
     Timestamp,
@@ -16,6 +20,8 @@ pub enum Type {
     Json,
     /// For an argument that may be text, a number or a list.
     Any,
+    /// For an argument that holds lists and structs, and arrives in JSON.
+    Nested,
     /// For an argument that is SQL in quotes. DuckDB would work out an unquoted one, and cast the result to text.
     Sql,
 }
@@ -36,27 +42,28 @@ pub enum Cell {
 pub type Row = Vec<Cell>;
 
 /// Returns whether the cell is of the column's type.
-pub(super) fn write(output: &DataChunkHandle, column: usize, kind: Type, row: usize, cell: &Cell) -> bool {
+pub(super) fn write(output: &mut dyn WritableVector, kind: Type, row: usize, cell: &Cell) -> bool {
     // SAFETY: each arm writes the Rust type that DuckDB stores for that column type, and the slice checks the row.
     unsafe {
         match (kind, cell) {
-            (Type::TextList, Cell::Null) => output.list_vector(column).set_null(row),
-            (_, Cell::Null) => output.flat_vector(column).set_null(row),
-            (Type::Text | Type::Json, Cell::Text(text)) => output.flat_vector(column).insert(row, text.as_str()),
+            (Type::TextList, Cell::Null) => output.list_vector().set_null(row),
+            (_, Cell::Null) => output.flat_vector().set_null(row),
+            (Type::Text | Type::Json, Cell::Text(text)) => output.flat_vector().insert(row, text.as_str()),
             (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(number)) => {
-                output.flat_vector(column).as_mut_slice::<i64>()[row] = *number;
+                output.flat_vector().as_mut_slice::<i64>()[row] = *number;
+            }
+            (Type::ShortInteger, Cell::Integer(number)) => {
+                output.flat_vector().as_mut_slice::<i32>()[row] = *number as i32
             }
             (Type::Interval, Cell::Interval(span)) => {
                 let (days, micros) = (span.as_secs() / 86_400, span.as_micros() % 86_400_000_000);
-                output.flat_vector(column).as_mut_slice()[row] =
+                output.flat_vector().as_mut_slice()[row] =
                     duckdb_interval { months: 0, days: days as i32, micros: micros as i64 };
             }
-            (Type::Double, Cell::Double(number)) => output.flat_vector(column).as_mut_slice::<f64>()[row] = *number,
-            (Type::Boolean, Cell::Boolean(flag)) => {
-                output.flat_vector(column).as_mut_slice::<u8>()[row] = u8::from(*flag)
-            }
+            (Type::Double, Cell::Double(number)) => output.flat_vector().as_mut_slice::<f64>()[row] = *number,
+            (Type::Boolean, Cell::Boolean(flag)) => output.flat_vector().as_mut_slice::<u8>()[row] = u8::from(*flag),
             (Type::TextList, Cell::TextList(items)) => {
-                let mut list = output.list_vector(column);
+                let mut list = output.list_vector();
                 let start = list.len();
                 let child = list.child(start + items.len());
                 items.iter().enumerate().for_each(|(index, item)| child.insert(start + index, item.as_str()));
@@ -74,11 +81,13 @@ impl Type {
         LogicalTypeHandle::from(match self {
             Self::Text => LogicalTypeId::Varchar,
             Self::Integer => LogicalTypeId::Bigint,
+            Self::ShortInteger => LogicalTypeId::Integer,
+            Self::Blob => LogicalTypeId::Blob,
             Self::Double => LogicalTypeId::Double,
             Self::Boolean => LogicalTypeId::Boolean,
             Self::Timestamp => LogicalTypeId::Timestamp,
             Self::Interval => LogicalTypeId::Interval,
-            Self::Any | Self::Sql => LogicalTypeId::Any,
+            Self::Any | Self::Nested | Self::Sql => LogicalTypeId::Any,
             Self::Json => {
                 let mut json = Self::Text.logical();
                 json.set_alias("JSON");

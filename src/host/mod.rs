@@ -11,6 +11,7 @@ pub mod exit;
 pub mod interrupt;
 pub mod lifetime;
 pub mod memory;
+mod nested;
 pub mod pool;
 pub mod reopening;
 pub mod scalar;

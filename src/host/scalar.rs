@@ -1,93 +1,107 @@
-//! Turns plain Rust functions of bytes into DuckDB scalar functions. NULL in gives NULL out.
+//! Turns plain Rust functions into DuckDB scalar functions.
 
+use super::cell::{Cell, Type, write};
+use crate::failure::in_words;
 use anyhow::Result;
 use duckdb::Connection;
-use duckdb::core::{DataChunkHandle, Inserter, LogicalTypeId};
+use duckdb::core::{DataChunkHandle, FlatVector};
 use duckdb::types::DuckString;
 use duckdb::vscalar::{ScalarFunctionSignature, VScalar};
 use duckdb::vtab::arrow::WritableVector;
 use libduckdb_sys::v1::duckdb_string_t;
-use rayon::prelude::*;
 use std::error::Error;
+use std::marker::PhantomData;
+use std::ops::Range;
 
-pub type BlobToText = fn(&[u8]) -> Option<String>;
-pub type TextsToInteger = fn(&[u8], &[u8]) -> Result<i32>;
+pub trait ScalarFunction: 'static {
+    const NAME: &'static str;
+    const ARGUMENTS: &'static [Type];
+    const RESULT: Type;
 
-/// For slow functions: the rows of a chunk are spread over all cores, which DuckDB would not do.
-pub fn register_blob_to_text(connection: &Connection, name: &str, function: BlobToText) -> Result<()> {
-    Ok(connection.register_scalar_function_with_state::<OfBlob>(name, &function)?)
+    /// Returns a value for each row.
+    fn run(rows: &Rows) -> Result<Vec<Cell>>;
 }
 
-pub fn register_texts_to_integer(connection: &Connection, name: &str, function: TextsToInteger) -> Result<()> {
-    Ok(connection.register_scalar_function_with_state::<OfTexts>(name, &function)?)
+pub fn register<F: ScalarFunction>(connection: &Connection) -> Result<()> {
+    Ok(connection.register_scalar_function::<Adapter<F>>(F::NAME)?)
 }
 
-/// The bytes in a column that the signature declares as `BLOB` or `VARCHAR`.
-fn strings(input: &DataChunkHandle, column: usize) -> Vec<Option<&[u8]>> {
-    let vector = input.flat_vector(column);
-    // SAFETY: DuckDB hands over flat vectors of `input.len()` strings, which live as long as the chunk.
-    // A NULL row's slot is never read.
-    unsafe {
-        let first = vector.as_mut_ptr::<duckdb_string_t>();
-        (0..input.len())
-            .map(|row| (!vector.row_is_null(row as u64)).then(|| DuckString::new(&mut *first.add(row)).as_bytes()))
-            .collect()
+/// The arguments of some rows. `None` is NULL.
+pub struct Rows<'a> {
+    chunk: &'a DataChunkHandle,
+    types: &'static [Type],
+}
+
+/// A column of lists of texts.
+pub struct Lists<'a> {
+    /// Each row's part of `items`. Rows that have the same constant have the same part.
+    pub spans: Vec<Option<Range<usize>>>,
+    items: FlatVector<'a>,
+}
+
+/// # Safety
+/// The vector must hold strings, of which `row` is one.
+unsafe fn string_at<'a>(vector: &FlatVector<'a>, row: usize) -> Option<&'a [u8]> {
+    // SAFETY: the strings live as long as the chunk, and a NULL row's slot is never read.
+    (!vector.row_is_null(row as u64))
+        .then(|| unsafe { DuckString::new(&mut *vector.as_mut_ptr::<duckdb_string_t>().add(row)).as_bytes() })
+}
+
+impl<'a> Rows<'a> {
+    pub fn bytes(&self, column: usize) -> Vec<Option<&'a [u8]>> {
+        assert!(matches!(self.types[column], Type::Text | Type::Blob));
+        let vector = self.chunk.flat_vector(column);
+        // SAFETY: DuckDB hands over a flat vector of the declared type, with `len` rows.
+        (0..self.chunk.len()).map(|row| unsafe { string_at(&vector, row) }).collect()
     }
-}
 
-struct OfBlob;
+    pub fn texts(&self, column: usize) -> Vec<Option<&'a str>> {
+        self.bytes(column).into_iter().map(|bytes| str::from_utf8(bytes?).ok()).collect()
+    }
 
-impl VScalar for OfBlob {
-    type State = BlobToText;
-
-    fn invoke(
-        function: &BlobToText,
-        input: &mut DataChunkHandle,
-        output: &mut dyn WritableVector,
-    ) -> Result<(), Box<dyn Error>> {
-        let apply = |blob: &Option<&[u8]>| blob.and_then(function);
-        let results: Vec<Option<String>> = match &strings(input, 0)[..] {
-            [only] => vec![apply(only)],
-            blobs => blobs.par_iter().with_max_len(1).map(apply).collect(),
+    pub fn lists(&self, column: usize) -> Lists<'a> {
+        assert!(self.types[column] == Type::TextList);
+        let vector = self.chunk.list_vector(column);
+        let span = |row: usize| {
+            let (offset, length) = (!vector.row_is_null(row as u64)).then(|| vector.get_entry(row))?;
+            Some(offset..offset + length)
         };
-        let mut output = output.flat_vector();
-        for (row, result) in results.iter().enumerate() {
-            match result {
-                Some(text) => output.insert(row, text),
-                None => output.set_null(row),
-            }
-        }
-        Ok(())
-    }
-
-    fn signatures() -> Vec<ScalarFunctionSignature> {
-        vec![ScalarFunctionSignature::exact(vec![LogicalTypeId::Blob.into()], LogicalTypeId::Varchar.into())]
+        Lists { spans: (0..self.chunk.len()).map(span).collect(), items: vector.child(vector.len()) }
     }
 }
 
-struct OfTexts;
+impl<'a> Lists<'a> {
+    /// One list's items, without its NULLs.
+    pub fn items(&self, span: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
+        // SAFETY: `lists` has checked the type, and the vector has `capacity` rows.
+        (span.start..span.end.min(self.items.capacity())).filter_map(|row| unsafe { string_at(&self.items, row) })
+    }
 
-impl VScalar for OfTexts {
-    type State = TextsToInteger;
+    pub fn texts(&self, span: Range<usize>) -> impl Iterator<Item = &'a str> {
+        self.items(span).filter_map(|bytes| str::from_utf8(bytes).ok())
+    }
+}
 
-    fn invoke(
-        function: &TextsToInteger,
-        input: &mut DataChunkHandle,
-        output: &mut dyn WritableVector,
-    ) -> Result<(), Box<dyn Error>> {
-        let mut output = output.flat_vector();
-        for (row, pair) in strings(input, 0).into_iter().zip(strings(input, 1)).enumerate() {
-            match pair {
-                // SAFETY: the signature makes the output a vector of `INTEGER`.
-                (Some(left), Some(right)) => unsafe { output.as_mut_slice::<i32>()[row] = function(left, right)? },
-                _ => output.set_null(row),
-            }
+struct Adapter<F>(PhantomData<F>);
+
+impl<F: ScalarFunction> VScalar for Adapter<F> {
+    type State = ();
+
+    fn invoke(_: &(), chunk: &mut DataChunkHandle, output: &mut dyn WritableVector) -> Result<(), Box<dyn Error>> {
+        let cells =
+            F::run(&Rows { chunk, types: F::ARGUMENTS }).map_err(|why| format!("{}: {}", F::NAME, in_words(&why)))?;
+        match cells.len() == chunk.len()
+            && cells.iter().enumerate().all(|(row, cell)| write(output, F::RESULT, row, cell))
+        {
+            true => Ok(()),
+            false => Err(format!("internal error: {} gave a value of another type", F::NAME).into()),
         }
-        Ok(())
     }
 
     fn signatures() -> Vec<ScalarFunctionSignature> {
-        let text = || LogicalTypeId::Varchar.into();
-        vec![ScalarFunctionSignature::exact(vec![text(), text()], LogicalTypeId::Integer.into())]
+        vec![ScalarFunctionSignature::exact(
+            F::ARGUMENTS.iter().map(|kind| kind.logical()).collect(),
+            F::RESULT.logical(),
+        )]
     }
 }

@@ -134,8 +134,12 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
                 "{name} must be in quotes, as in {name} := $$ … $$, or DuckDB works it out once, on the spot"
             );
         }
-        let named =
-            F::NAMED.iter().filter_map(|(name, _)| Some((*name, argument(&given(info.get_named_parameter(name))?))));
+        let named = F::NAMED.iter().filter_map(|(name, kind)| {
+            let value = given(info.get_named_parameter(name))?;
+            // SAFETY: `raw` is live, and the argument was given.
+            let nested = || Argument::One(unsafe { super::nested::named(raw, name) });
+            Some((*name, if *kind == Type::Nested { nested() } else { argument(&value) }))
+        });
         let options =
             options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
         let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
@@ -197,17 +201,17 @@ unsafe extern "C" fn scan<F: TableFunction>(info: ffi::duckdb_function_info, out
         let (rows, columns) = (next_chunk(rows)?, F::columns(call));
         let chunk = DataChunkHandle::new(&columns.iter().map(|(_, kind)| kind.logical()).collect::<Vec<_>>());
         for (column, (name, kind)) in columns.iter().enumerate() {
+            // SAFETY: both chunks have this column.
+            let [mut own, theirs] = [chunk.get_ptr(), output]
+                .map(|chunk| unsafe { ffi::duckdb_data_chunk_get_vector(chunk, column as u64) });
             for (index, row) in rows.iter().enumerate() {
                 ensure!(
-                    write(&chunk, column, *kind, index, &row[column]),
+                    write(&mut own, *kind, index, &row[column]),
                     "internal error: {name} got a value of another type"
                 );
             }
-            // SAFETY: both chunks have these columns, and the output shares the buffers once it refers to them.
-            unsafe {
-                let vector_of = |chunk| ffi::duckdb_data_chunk_get_vector(chunk, column as u64);
-                ffi::duckdb_vector_reference_vector(vector_of(output), vector_of(chunk.get_ptr()));
-            }
+            // SAFETY: the output shares the buffers once it refers to them.
+            unsafe { ffi::duckdb_vector_reference_vector(theirs, own) };
         }
         Ok(rows.len() as u64)
     };

@@ -35,6 +35,7 @@ pub fn erase(db: &Connection, subjects: &[String]) -> Result<Erased> {
     db.execute_batch("DELETE FROM rule_errors")?;
     db.execute_batch(&format!("DELETE FROM remembered WHERE {}", names.cover_uri("uri")))?;
     db.execute_batch(&format!("DELETE FROM rule_waiting_events WHERE {}", names.cover("subject", "did")))?;
+    erase_evidence(db, &names)?;
     refuse_subjects(db, &names)?;
     erase_rows(db, &names)
 }
@@ -78,6 +79,16 @@ impl Names {
     }
 }
 
+/// What actions and counters have kept of the events.
+fn erase_evidence(db: &Connection, names: &Names) -> Result<()> {
+    let covered = |subject: &str| {
+        names.cover(subject, &format!("if({subject} LIKE 'at://%', split_part({subject}, '/', 3), {subject})"))
+    };
+    let quoting = format!("coalesce(excerpt, explanation) IS NOT NULL AND {}", covered("event_subject"));
+    rewrite(db, "rule_actions", "REPLACE (NULL AS excerpt, NULL AS explanation)", &quoting)?;
+    Ok(db.execute_batch(&format!("DELETE FROM rule_count_keys WHERE {} OR {}", covered("subject"), covered("key")))?)
+}
+
 fn refuse_subjects(db: &Connection, names: &Names) -> Result<()> {
     let of_profiles = names.profiles.iter().flat_map(|did| [did.clone(), format!("at://{did}")]);
     let keys = among("subject_key", of_profiles.chain(names.records.clone()).map(|name| key_of(&name)));
@@ -97,8 +108,6 @@ fn refuse_subjects(db: &Connection, names: &Names) -> Result<()> {
 
 fn erase_rows(db: &Connection, names: &Names) -> Result<Erased> {
     let delete = |table: &str, condition: &str| db.execute(&format!("DELETE FROM {table} WHERE {condition}"), []);
-    let quoting = format!("excerpt IS NOT NULL AND {}", names.cover_uri("event_subject"));
-    rewrite(db, "rule_actions", "REPLACE (NULL AS excerpt)", &quoting)?;
     let of_reporters = format!("reason IS NOT NULL AND {}", one_of("reported_by", &names.accounts));
     rewrite(db, "reports", "REPLACE (NULL AS reason)", &of_reporters)?;
     delete("accounts", &one_of("did", &names.accounts))?;

@@ -80,7 +80,11 @@ async fn ask_pds(net: &Net, did: &str) -> Result<Answer, Fault> {
     let did = Did::parse(did).map_err(|why| Fault::Unsupported(why.0))?;
     // A DID that the directory does not know is no account without a profile.
     net.directory.pds_of(&did, Urgency::Backlog).await?;
-    match net.pds.record(&did, PROFILE, "self", Urgency::Backlog).await {
+    let found = match net.pds.record(&did, PROFILE, "self", Urgency::Backlog).await {
+        Err(missing @ Fault::NotFound(_)) => Err(net.pds.confirm_missing(&did, missing, Urgency::Backlog).await),
+        found => found,
+    };
+    match found {
         Ok(profile) => Ok(Answer::Hides(profile.hides_from_logged_out())),
         Err(Fault::NotFound(_)) => Ok(Answer::Hides(false)),
         Err(Fault::AccountInactive(status)) => Ok(Answer::Inactive(status)),

@@ -135,6 +135,13 @@ async fn read_stream(net: &Net, url: &StreamUrl, known_head: i64) -> (Verdict, V
     };
     let verdict = match read().await {
         Ok((seq, true)) if seq < known_head => lost_history(known_head),
+        Ok((_, false)) if last.is_empty() && known_head > 0 => failed(
+            "it takes the connection, but has sent none of its labels; see that its proxy does not buffer WebSockets"
+                .to_owned(),
+        ),
+        Ok((_, false)) if last.is_empty() => {
+            unknown("it takes the connection, but sends nothing, and does not say whether it has labels")
+        }
         Ok((0, _)) => passed("it can be read, and has no label yet"),
         Ok((seq, true)) => passed(format!("it can be read, up to its newest label at seq {seq}")),
         Ok((seq, false)) => {

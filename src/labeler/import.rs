@@ -73,6 +73,7 @@ pub async fn import(
     };
     let published =
         if verify { Some(published.await.with_context(|| format!("cannot get the keys of {did}"))?) } else { None };
+    context.store.write(Turn::InOrder, 0, |db| issued_labels::set_taking_over(db, true)).await?;
     let import = Arc::new(Import {
         health: Health::new(url.to_string(), &context.job),
         context: Arc::clone(&context),

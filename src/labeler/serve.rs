@@ -4,6 +4,7 @@ use super::http;
 use super::limiter::Limiter;
 use super::recent::{Recent, frames_of};
 use super::server::Server;
+use crate::config::Through;
 use crate::config::{RateLimit, Signer};
 use crate::engine::{Context, Ends, Following, Health, State};
 use crate::host::descriptors;
@@ -11,6 +12,7 @@ use crate::hydrate::{Fetching, Scope};
 use crate::locks::lock;
 use crate::net::Urgency;
 use crate::rules::{Automod, Kind};
+use crate::store::Turn;
 use crate::store::issued_labels::{self, Committed};
 use anyhow::{Context as _, Result};
 use hashlink::LruCache;
@@ -37,8 +39,14 @@ fn listen(address: SocketAddr) -> Result<TcpListener> {
     bind().with_context(|| format!("cannot listen on {address}"))
 }
 
-/// Returns when the call's time is up, or the job is stopped.
-pub async fn serve(context: Arc<Context>, signer: Signer, address: SocketAddr, ends: Ends) -> Result<()> {
+/// Returns when the call's time is up, or the job is stopped. New labels get a `seq` above `last_seq`.
+pub async fn serve(
+    context: Arc<Context>,
+    signer: Signer,
+    address: SocketAddr,
+    ends: Ends,
+    last_seq: Option<i64>,
+) -> Result<()> {
     let (Context { job, store, settings, .. }, following) = (&*context, Following::new(&context, ends));
     let listener = listen(address)?;
     let health = Health::new(format!("http://{}", listener.local_addr()?), job);
@@ -48,8 +56,16 @@ pub async fn serve(context: Arc<Context>, signer: Signer, address: SocketAddr, e
         settings.labeler.most_connections.min(descriptors::limit().map_or(usize::MAX, |limit| limit as usize / 2));
     let most_streams = most - most.div_ceil(10);
     let did = signer.did.clone();
-    let head =
-        store.read(move |db| issued_labels::check_source(db, &did).and_then(|()| issued_labels::head(db))).await?;
+    let begin = move |db: &duckdb::Connection| {
+        issued_labels::set_taking_over(db, false)?;
+        last_seq.map_or(Ok(()), |seq| issued_labels::skip_to(db, seq))?;
+        issued_labels::head(db)
+    };
+    store.read(move |db| issued_labels::check_source(db, &did)).await?;
+    let head = store.write(Turn::InOrder, 0, begin).await?;
+    if settings.labeler.through(context.net.ozone.is_some()) == Through::Ozone {
+        job.note("actions go to Ozone, and not to this labeler; SKYWATCH_ACT_THROUGH=labeler changes that".into());
+    }
     let server = Arc::new(Server {
         context: Arc::clone(&context),
         signer,

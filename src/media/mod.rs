@@ -4,11 +4,14 @@ mod credentials;
 mod decode;
 pub mod hamming;
 mod pdq;
+mod pdq_list;
 mod phash;
 pub mod staging;
 pub mod storage;
+mod variants;
 
 pub use decode::{NOT_AN_IMAGE, looks_like_image};
+pub use pdq_list::{MAX_PDQ_DISTANCE, PdqList};
 
 /// The largest download that is hashed.
 pub const MAX_IMAGE_BYTES: usize = 16 << 20;
@@ -68,6 +71,17 @@ pub fn phash(bytes: &[u8]) -> Result<String> {
 
 pub fn pdq(bytes: &[u8]) -> Result<String> {
     Ok(decode::decode::<pdq::Pdq>(bytes)?.finish().0)
+}
+
+/// The PDQ hash, unless the picture is too featureless to have a telling one.
+pub fn telling_pdq(bytes: &[u8]) -> Result<Option<String>> {
+    let (hash, quality) = decode::decode::<pdq::Pdq>(bytes)?.finish();
+    Ok((quality >= MIN_PDQ_QUALITY).then_some(hash))
+}
+
+/// The telling PDQ hashes of the picture in each of its eight orientations, with and without a plain border.
+pub fn pdq_variants(bytes: &[u8]) -> Result<Vec<String>> {
+    Ok(decode::decode::<variants::Variants>(bytes)?.finish())
 }
 
 pub fn ahash(bytes: &[u8]) -> Result<String> {

@@ -69,12 +69,27 @@ impl Pdq {
     }
 
     /// The hash in the order that Meta prints it, and its quality from 0 to 100.
-    pub fn finish(mut self) -> (String, i32) {
-        if self.width < MIN_SIDE || self.height < MIN_SIDE {
-            return ("0".repeat(64), 0);
-        }
-        let grid = if (self.width, self.height) == (GRID, GRID) { self.narrow } else { self.sample() };
-        (hash_of(&grid), quality_of(&grid))
+    pub fn finish(self) -> (String, i32) {
+        self.grid().map_or_else(|| ("0".repeat(64), 0), |grid| (hash_of(&grid), quality_of(&grid)))
+    }
+
+    /// The same for the picture as it is, and then mirrored and turned in the seven other ways.
+    pub fn finish_in_every_orientation(self) -> (Vec<String>, i32) {
+        let Some(grid) = self.grid() else { return (Vec::new(), 0) };
+        let hash_in = |orientation: usize| {
+            let flipped = |bit: usize, at: usize| if orientation & bit == 0 { at } else { GRID - 1 - at };
+            let sample = |index: usize| {
+                let (x, y) = (flipped(1, index % GRID), flipped(2, index / GRID));
+                grid[if orientation & 4 == 0 { y * GRID + x } else { x * GRID + y }]
+            };
+            hash_of(&Vec::from_iter((0..GRID * GRID).map(sample)))
+        };
+        ((0..8).map(hash_in).collect(), quality_of(&grid))
+    }
+
+    fn grid(mut self) -> Option<Vec<f32>> {
+        (self.width >= MIN_SIDE && self.height >= MIN_SIDE)
+            .then(|| if (self.width, self.height) == (GRID, GRID) { self.narrow } else { self.sample() })
     }
 
     fn sample(&mut self) -> Vec<f32> {

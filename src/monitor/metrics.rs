@@ -2,6 +2,7 @@
 
 use crate::engine::{Job, SourceStatus, State};
 use crate::locks::lock;
+use crate::rules::Stats;
 use std::collections::HashSet;
 use std::fmt::Write;
 use std::sync::Arc;
@@ -36,8 +37,19 @@ const OF_SOURCE: [Metric<SourceStatus>; 6] = [
     ("lag_seconds", "How far behind the present the source is", |source| source.lag().map(|lag| lag.as_secs_f64())),
 ];
 
-/// `queues` are the jobs' queue lengths, as far as they are known.
-pub fn render(jobs: &[Arc<Job>], queues: &[Option<i64>], is_healthy: bool) -> String {
+const OF_RULE: [Metric<Stats>; 8] = [
+    ("rule_events_total", "Events of the rule's kind", |stats| Some(stats.events)),
+    ("rule_matches_total", "Events that it matched", |stats| Some(stats.matches)),
+    ("rule_errors_total", "Events that it failed on", |stats| Some(stats.errors)),
+    ("rule_missed_total", "Events that it was too slow for", |stats| Some(stats.missed)),
+    ("rule_seconds_total", "Time that its queries took", |stats| Some(stats.seconds)),
+    ("rule_labels_total", "Labels that it has given", |stats| Some(stats.labels)),
+    ("rule_negated_total", "Those of its labels that were later negated", |stats| Some(stats.negated)),
+    ("rule_paused", "Whether it has used up its quota for today", |stats| Some(f64::from(stats.is_paused))),
+];
+
+/// `queues` are the jobs' queue lengths, as far as they are known. `rules` go by their database's name.
+pub fn render(jobs: &[Arc<Job>], queues: &[Option<i64>], rules: &[(String, Vec<Stats>)], is_healthy: bool) -> String {
     let (mut of_jobs, mut of_sources) = (Vec::new(), Vec::new());
     for (index, job) in jobs.iter().enumerate() {
         // Prometheus sets a label `job` itself.
@@ -53,6 +65,12 @@ pub fn render(jobs: &[Arc<Job>], queues: &[Option<i64>], is_healthy: bool) -> St
     write(&mut text, &healthy, &[(String::new(), is_healthy)]);
     OF_JOB.iter().for_each(|metric| write(&mut text, metric, &of_jobs));
     OF_SOURCE.iter().for_each(|metric| write(&mut text, metric, &of_sources));
+    let mut of_rules = Vec::new();
+    for (database, all) in rules {
+        let labels = |stats: &Stats| format!("{{database={},rule={}}}", quoted(database), quoted(&stats.rule));
+        of_rules.extend(all.iter().map(|stats| (labels(stats), stats.clone())));
+    }
+    OF_RULE.iter().for_each(|metric| write(&mut text, metric, &of_rules));
     text
 }
 

@@ -3,9 +3,11 @@
 mod metrics;
 
 use crate::engine::Job;
+use crate::rules::Stats;
 use anyhow::{Context, Result};
 use axum::http::{StatusCode, header};
 use axum::routing::get;
+use std::collections::HashMap;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -13,12 +15,13 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 /// A scrape must be answered even when the database is not.
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the listener reports on.
 pub trait Watched: Send + Sync + 'static {
     fn jobs(&self) -> Vec<Arc<Job>>;
     fn queue_length(&self, job: &Job) -> Option<i64>;
+    fn rule_stats(&self, job: &Job) -> Vec<Stats>;
 }
 
 /// Listens until it is dropped.
@@ -80,9 +83,23 @@ fn health(jobs: &[Arc<Job>], stuck_after: Duration) -> (StatusCode, String) {
 
 async fn scrape(watched: Arc<dyn Watched>, stuck_after: Duration) -> impl axum::response::IntoResponse {
     let jobs = watched.jobs();
-    let counted = jobs.clone();
-    let count = tokio::task::spawn_blocking(move || counted.iter().map(|job| watched.queue_length(job)).collect());
-    let queues: Vec<_> = tokio::time::timeout(QUEUE_TIMEOUT, count).await.ok().and_then(Result::ok).unwrap_or_default();
-    let text = metrics::render(&jobs, &queues, troubles(&jobs, stuck_after).is_empty());
+    let queues = read_in_time(&watched, &jobs, |watched, job| watched.queue_length(job)).await;
+    let by_database = Vec::from_iter(
+        HashMap::<_, _>::from_iter(jobs.iter().map(|job| (job.database.id, Arc::clone(job)))).into_values(),
+    );
+    let rules =
+        read_in_time(&watched, &by_database, |watched, job| (job.database.name.clone(), watched.rule_stats(job))).await;
+    let text = metrics::render(&jobs, &queues, &rules, troubles(&jobs, stuck_after).is_empty());
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}
+
+/// Gives nothing if the database takes too long.
+async fn read_in_time<T: Send + 'static>(
+    watched: &Arc<dyn Watched>,
+    jobs: &[Arc<Job>],
+    read: fn(&dyn Watched, &Job) -> T,
+) -> Vec<T> {
+    let (watched, jobs) = (Arc::clone(watched), jobs.to_vec());
+    let reading = tokio::task::spawn_blocking(move || jobs.iter().map(|job| read(&*watched, job)).collect());
+    tokio::time::timeout(READ_TIMEOUT, reading).await.ok().and_then(Result::ok).unwrap_or_default()
 }

@@ -19,6 +19,7 @@ use url::Url;
 pub const MAX_POSTS_PER_REQUEST: usize = 25;
 const MAX_POSTS_BYTES: usize = 16 << 20;
 pub const MAX_PROFILES_PER_REQUEST: usize = 25;
+pub const MAX_OTHERS_PER_REQUEST: usize = 30;
 const MAX_PROFILES_BYTES: usize = 4 << 20;
 
 /// `None` is unknown.
@@ -37,8 +38,17 @@ pub struct Profile {
     pub negated_labels: Vec<String>,
     pub flags: Vec<String>,
     pub takendown: bool,
+    /// The host of its PDS, which the AppView does not tell.
+    pub pds: Option<String>,
     #[serde(skip)]
     pub hides_from_logged_out: bool,
+}
+
+/// How an account stands to another.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Relationship {
+    pub is_following: bool,
+    pub is_followed_by: bool,
 }
 
 #[derive(Deserialize)]
@@ -113,6 +123,25 @@ impl AppView {
             }
         }
         Ok(shown)
+    }
+
+    /// By the other account's DID.
+    pub async fn relationships(&self, did: &str, others: &[String]) -> Result<HashMap<String, Relationship>, Fault> {
+        let parameters = [("actor", did)].into_iter().chain(others.iter().map(|other| ("others", other.as_str())));
+        let url = xrpc_url(&self.url, "app.bsky.graph.getRelationships", parameters);
+        let answer: Value =
+            self.xrpc.get(url, Purpose::Query, Urgency::Backlog).await?.json(MAX_PROFILES_BYTES).await?;
+        let read = |view: &Value| {
+            let relationship = Relationship {
+                is_following: view["following"].is_string(),
+                is_followed_by: view["followedBy"].is_string(),
+            };
+            Some((view["did"].as_str()?.to_owned(), relationship))
+        };
+        let listed = answer["relationships"]
+            .as_array()
+            .ok_or_else(|| Fault::Failed("the AppView's answer has no relationships".into()))?;
+        Ok(listed.iter().filter_map(read).collect())
     }
 
     /// With their DIDs. The AppView leaves out accounts that are inactive or too new for it.

@@ -6,7 +6,8 @@ use super::handles::Handles;
 use super::hosts::Purpose;
 use super::http::{Http, Request};
 use super::urls::{origin_of, url_under};
-use crate::atproto::did_document::{DidDocument, label_keys_in_audit_log};
+use crate::atproto::datetime::Time;
+use crate::atproto::did_document::{DidDocument, label_keys_in_audit_log, registration_in_audit_log};
 use crate::atproto::excerpt;
 use crate::atproto::key::PublicKey;
 use crate::atproto::syntax::{Actor, Did, Handle};
@@ -145,18 +146,28 @@ impl Directory {
         if matches!(plain.host_str(), Some("localhost" | "127.0.0.1")) { Ok(plain) } else { url("https") }
     }
 
-    /// The label keys that the DID has had. Only the PLC keeps such a history.
-    pub async fn earlier_label_keys(&self, did: &Did) -> Result<Vec<PublicKey>, Fault> {
+    /// Only the PLC keeps a history. It is null where there is none.
+    async fn audit_log(&self, did: &Did, urgency: Urgency) -> Result<Value, Fault> {
         if !did.as_str().starts_with("did:plc:") {
-            return Ok(Vec::new());
+            return Ok(Value::Null);
         }
         let url = url_under(&self.documents.plc, &[did.as_str(), "log", "audit"]);
-        match self.http.send(Request::get(url, Purpose::Directory, Urgency::Now)).await {
-            Ok(answer) => Ok(label_keys_in_audit_log(&answer.json(MAX_AUDIT_LOG_BYTES).await?)),
+        match self.http.send(Request::get(url, Purpose::Directory, urgency)).await {
+            Ok(answer) => answer.json(MAX_AUDIT_LOG_BYTES).await,
             // Some mirrors serve documents only.
-            Err(fault) if matches!(fault.status(), Some(400 | 404 | 410 | 501)) => Ok(Vec::new()),
+            Err(fault) if matches!(fault.status(), Some(400 | 404 | 410 | 501)) => Ok(Value::Null),
             Err(fault) => Err(fault),
         }
+    }
+
+    /// The label keys that the DID has had.
+    pub async fn earlier_label_keys(&self, did: &Did) -> Result<Vec<PublicKey>, Fault> {
+        Ok(label_keys_in_audit_log(&self.audit_log(did, Urgency::Now).await?))
+    }
+
+    /// When the DID was made, by the directory's own clock.
+    pub async fn registered_at(&self, did: &Did, urgency: Urgency) -> Result<Option<Time>, Fault> {
+        Ok(registration_in_audit_log(&self.audit_log(did, urgency).await?))
     }
 
     /// What the PLC holds of a DID, in the form that its operations take.

@@ -22,7 +22,9 @@ pub mod truncate;
 mod urls;
 mod xrpc;
 
-pub use appview::{AppView, MAX_POSTS_PER_REQUEST, MAX_PROFILES_PER_REQUEST, Profile, ShownPost};
+pub use appview::{
+    AppView, MAX_OTHERS_PER_REQUEST, MAX_POSTS_PER_REQUEST, MAX_PROFILES_PER_REQUEST, Profile, Relationship, ShownPost,
+};
 pub use blobs::check_blob;
 pub use budget::Urgency;
 pub use clients::{Net, Network, install_tls_provider};

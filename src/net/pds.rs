@@ -137,7 +137,17 @@ impl Pds {
     /// A PDS passes `getRecord` for an inactive account on to the AppView, whose `RecordNotFound` proves nothing.
     pub async fn confirm_missing(&self, did: &Did, missing: Fault, urgency: Urgency) -> Fault {
         let inactivity = async { self.inactivity(&self.directory.pds_of(did, urgency).await?, did, urgency).await };
-        inactivity.await.map_or_else(|fault| fault, |inactive| inactive.unwrap_or(missing))
+        match inactivity.await {
+            Ok(inactive) => inactive.unwrap_or(missing),
+            // A server without that method has no inactive accounts to tell of.
+            Err(fault)
+                if fault.status() == Some(501)
+                    || matches!(fault.name(), "MethodNotImplemented" | "XRPCNotSupported") =>
+            {
+                missing
+            }
+            Err(fault) => fault,
+        }
     }
 
     /// Why the account is not active; `None` if the PDS says that it is.

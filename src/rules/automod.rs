@@ -4,6 +4,7 @@ use super::definition::Kind;
 use super::effects::{Effects, NewWork};
 use super::evaluator::{Environment, Evaluator, Outcome, Purpose};
 use super::event::Event;
+use super::history::NewRows;
 use super::{history, stored_counts, waiting};
 use crate::actions::Outbox;
 use crate::atproto::repo_event::RepoEvent;
@@ -15,6 +16,7 @@ use crate::store::sql::has_rows;
 use anyhow::Result;
 use duckdb::Connection;
 use rayon::prelude::*;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -41,6 +43,7 @@ pub struct Automod {
     waiting_evaluator: Arc<Mutex<Evaluator>>,
     pub outbox: Arc<Outbox>,
     new_rows: Wakeup,
+    may_have_verified: AtomicBool,
     new_waiting_events: Wakeup,
     new_counts: Wakeup,
     last_batch_time: Mutex<Duration>,
@@ -74,6 +77,7 @@ impl Automod {
             evaluator: Arc::new(Mutex::new(evaluator)),
             outbox: Outbox::start(context),
             new_rows: Wakeup::default(),
+            may_have_verified: true.into(),
             new_waiting_events: Wakeup::default(),
             new_counts: Wakeup::default(),
             last_batch_time: Mutex::default(),
@@ -97,6 +101,12 @@ impl Automod {
 
     /// Tells the rules that the job has committed new rows to its table.
     pub fn notice_rows(&self) {
+        self.new_rows.raise();
+    }
+
+    /// Tells the rules that stored labels have proved valid.
+    pub fn notice_verified(&self) {
+        self.may_have_verified.store(true, SeqCst);
         self.new_rows.raise();
     }
 
@@ -175,6 +185,9 @@ impl Automod {
             // The error may quote captured text, which has no place in a log.
             job.note(format!("the rule {name} has failed or was too slow; see the table rule_errors"));
         }
+        for (name, _) in outcome.totals.iter().filter(|(_, totals)| totals.missed > 0) {
+            job.note(format!("the rule {name} has missed some events; see the view rule_stats"));
+        }
         outcome.warnings.iter().for_each(|warning| *lock(&job.last_fetch_error) = Some(warning.clone()));
     }
 
@@ -194,6 +207,9 @@ impl Automod {
         loop {
             let serving = tokio::time::timeout(POLL_EVERY, self.new_rows.next()).await;
             while self.follow(kind).await? {}
+            if kind == Kind::Label && self.may_have_verified.swap(false, SeqCst) {
+                while self.follow_verified().await? {}
+            }
             drop(serving);
             if self.context.job.in_background && !lock(&self.evaluator).book.runs_on(kind) {
                 tokio::time::sleep(PAUSE_WITHOUT_RULES).await;
@@ -209,8 +225,13 @@ impl Automod {
                 (false, Some(_)) => Some(Step::Stop),
                 (true, None) => Some(Step::Start),
                 (true, Some(position)) => match history::next_after(db, kind, position)? {
-                    Some((events, end)) => {
-                        Some(Step::Store(Box::new(Effects { outcome: evaluator.run(db, &events, None)?, events }), end))
+                    Some(NewRows { events, mut unchecked, end }) => {
+                        unchecked.retain(|_| evaluator.book.heeds_signatures());
+                        Some(Step::Store(
+                            Box::new(Effects { outcome: evaluator.run(db, &events, None)?, events }),
+                            unchecked,
+                            end,
+                        ))
                     }
                     None => None,
                 },
@@ -225,10 +246,26 @@ impl Automod {
             Some(Step::Start) => {
                 store.write(Turn::InOrder, 0, move |db| history::start_following(db, kind).map(|()| true)).await
             }
-            Some(Step::Store(effects, end)) => {
-                self.commit(*effects, move |db| history::save_position(db, kind, end).map(|()| true)).await
+            Some(Step::Store(effects, unchecked, end)) => {
+                // One may have been verified since it was read.
+                self.may_have_verified.fetch_or(!unchecked.is_empty(), SeqCst);
+                let advance = move |db: &Connection| {
+                    history::await_verification(db, &unchecked)?;
+                    history::save_position(db, kind, end).map(|()| true)
+                };
+                self.commit(*effects, advance).await
             }
         }
+    }
+
+    /// Runs the rules again on the next labels that have proved valid, and says whether there may be more.
+    async fn follow_verified(&self) -> Result<bool> {
+        let run = |evaluator: &mut Evaluator, db: &Connection| match history::next_verified(db)? {
+            (_, ids) if ids.is_empty() => Ok(None),
+            (events, ids) => Ok(Some((Effects { outcome: evaluator.run(db, &events, None)?, events }, ids))),
+        };
+        let Some((effects, ids)) = self.evaluate(&self.evaluator, run).await?.flatten() else { return Ok(false) };
+        self.commit(effects, move |db| history::end_awaiting(db, &ids).map(|()| true)).await
     }
 
     async fn keep_running_waiting(self: Arc<Self>) -> Result<()> {
@@ -270,5 +307,6 @@ impl Automod {
 enum Step {
     Start,
     Stop,
-    Store(Box<Effects>, i64),
+    /// With the ids of the unchecked labels, and the new position.
+    Store(Box<Effects>, Vec<i64>, i64),
 }

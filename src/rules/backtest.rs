@@ -1,13 +1,15 @@
 //! Runs one rule over what is stored, and scores it against the moderators' labels.
 
 use super::definition::{Kind, Mode, Target};
+use super::editing::no_such_rule;
 use super::evaluator::{Environment, Evaluator, Purpose};
 use super::history::{self, BATCH};
 use crate::actions::Action;
+use crate::atproto::datetime::Time;
 use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
 use crate::store::Append;
-use crate::store::sql::{literal, rows, value};
+use crate::store::sql::{literal, rows, timestamp, value};
 use anyhow::{Context, Result, bail};
 use duckdb::Connection;
 use std::collections::BTreeSet;
@@ -27,39 +29,40 @@ pub struct Score {
     pub cases: Vec<(String, String, bool, Option<String>)>,
 }
 
-/// Scores the rule `name` against `label`, or else against its own value.
-pub fn run(environment: Environment, name: &str, label: Option<&str>, lists_cases: bool) -> Result<Score> {
+/// What to score.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub name: &'a str,
+    /// By default the rule's own value.
+    pub label: Option<&'a str>,
+    pub since: Option<Time>,
+    pub until: Option<Time>,
+    pub lists_cases: bool,
+}
+
+pub fn run(environment: Environment, request: Request) -> Result<Score> {
     let mut evaluator = Evaluator::new(environment, Purpose::Backtest);
     let db = evaluator.connect()?;
-    let score = score(&mut evaluator, &db, name, label, lists_cases);
+    let score = score(&mut evaluator, &db, request);
     db.execute_batch("DROP TABLE IF EXISTS temp.skywatch_history; DROP TABLE IF EXISTS temp.skywatch_hits; DROP TABLE IF EXISTS temp.skywatch_scored")?;
     score
 }
 
-fn score(
-    evaluator: &mut Evaluator,
-    db: &Connection,
-    name: &str,
-    label: Option<&str>,
-    lists_cases: bool,
-) -> Result<Score> {
+fn score(evaluator: &mut Evaluator, db: &Connection, request: Request) -> Result<Score> {
+    let Request { name, label, since, until, lists_cases } = request;
     let book = &mut evaluator.book;
+    book.rules.append(&mut book.resting);
     let Some(position) = book.rules.iter().position(|compiled| compiled.rule.name == name) else {
-        let names: Vec<&str> = book.rules.iter().map(|compiled| compiled.rule.name.as_str()).collect();
         match book.broken.iter().find(|(broken, _)| broken == name) {
             Some((_, why)) => bail!("the rule {} cannot run: {why}", excerpt(name)),
-            None => bail!(
-                "there is no rule {}; the rules are: {}",
-                excerpt(name),
-                if names.is_empty() { "none".into() } else { names.join(", ") }
-            ),
+            None => return Err(no_such_rule(db, name)),
         }
     };
     let mut compiled = book.rules.swap_remove(position);
     // A live rule would see its own flags, but only those of the same batch.
     Arc::get_mut(&mut compiled).context("the rule is in use")?.rule.mode = Mode::Shadow;
-    let rule = &compiled.rule;
-    let label = (label.or(rule.value.as_deref()).or((rule.action == Action::Takedown).then_some("!takedown")))
+    let (rule, asked) = (&compiled.rule, compiled.rule.main_action());
+    let label = (label.or(asked.value.as_deref()).or((asked.action == Action::Takedown).then_some("!takedown")))
         .context("the rule has no value, so name the label to score it against, as in label := 'spam'")?;
     book.rules = vec![compiled.clone()];
     book.counters.retain(|counter| compiled.reads(&counter.counter));
@@ -68,8 +71,14 @@ fn score(
     let kinds = Kind::list(book.counters.iter().map(|compiled| compiled.counter.kind).chain([rule.kind]));
     let is_stopped = Arc::clone(&evaluator.environment.is_stopped);
     let execute = |sql: &str| stopping_when(db, &*is_stopped, || db.execute_batch(sql));
+    let bound = |sign: &str, time: Option<Time>| {
+        time.map_or("true".into(), |time| format!("event_time {sign} {}", timestamp(time)))
+    };
+    // Counters need what came before the period.
+    let replayed = format!("{} AND {}", bound(">=", since.filter(|_| !compiled.reads_counters)), bound("<", until));
     let timeline = include_str!("../../sql/rules/timeline.sql")
         .replace("{kinds}", &kinds)
+        .replace("{period}", &replayed)
         .replace("{history}", &history::all(db)?);
     execute("CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
     execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
@@ -78,13 +87,13 @@ fn score(
         let batch = format!(
             "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number ASC"
         );
-        let outcome = evaluator.run(db, &history::events(db, &batch)?, None)?;
+        let outcome = evaluator.run(db, &history::events(db, &batch)?.0, None)?;
         Append::new(&outcome.hits)
             .column("hit", |(number, _)| (first + number) as i64)
             .into_temporary(db, "skywatch_hits")?;
-        if let Some((name, error)) = outcome.errors.iter().find(|(_, error)| {
-            error.starts_with("too slow") || error.starts_with("Binder") || error.starts_with("Catalog")
-        }) {
+        if let Some((name, error)) =
+            outcome.errors.iter().find(|(_, error)| error.starts_with("Binder") || error.starts_with("Catalog"))
+        {
             bail!("{name} cannot be scored: {error}");
         }
         let failures = outcome
@@ -95,8 +104,9 @@ fn score(
     }
 
     let scored = include_str!("../../sql/rules/score.sql")
-        .replace("{target}", if rule.target == Target::Account { "did" } else { "subject" })
+        .replace("{target}", if asked.target == Target::Account { "did" } else { "subject" })
         .replace("{kinds}", &Kind::list([rule.kind]))
+        .replace("{period}", &bound(">=", since))
         .replace("{merges_profile}", &(rule.kind == Kind::Profile).to_string())
         .replace("{label}", &literal(label));
     execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_scored AS {scored}"))?;
@@ -108,7 +118,11 @@ fn score(
     );
     let examined = count("true")?;
     if examined == 0 {
-        notes.insert(format!("nothing of the kind {} is stored", rule.kind.as_str()));
+        notes.insert(format!(
+            "nothing of the kind {} is stored{}",
+            rule.kind.as_str(),
+            since.or(until).map_or("", |_| " from that period")
+        ));
     } else if count("positive")? == 0 {
         notes.insert(format!(
             "nothing that was examined has the label {}; name another with label := …",

@@ -2,12 +2,13 @@
 
 use super::definition::{Counter, Kind, Rule};
 use super::event::Event;
-use super::lookups::{COLUMNS, Column};
+use super::lookups::{COLUMNS, Column, column_names};
+use super::totals::Totals;
 use crate::host::interrupt::stopping_when;
 use crate::host::memory;
 use crate::store::Append;
 use crate::store::shortage::Shortage;
-use crate::store::sql::rows;
+use crate::store::sql::{among, rows};
 use anyhow::{Result, anyhow};
 use duckdb::{Connection, Row};
 use std::collections::{BTreeMap, HashSet};
@@ -34,8 +35,9 @@ pub struct Batch<'a> {
     is_stopped: &'a IsStopped,
     /// The rules and counters that failed, and why.
     pub errors: BTreeMap<String, String>,
-    /// Those of them that timed out.
+    /// Those that have timed out, and so are not run again on this batch.
     pub too_slow: HashSet<String>,
+    pub totals: BTreeMap<String, Totals>,
     /// A stop or a shortage that has ended a query through no fault of its rule. The batch must then be run again.
     pub aborted: Option<anyhow::Error>,
 }
@@ -48,8 +50,8 @@ pub fn table_of(kinds: &[Kind]) -> &'static str {
 impl<'a> Batch<'a> {
     /// Stages the events. Each rule or counter then gets `timeout` for a query.
     pub fn load(db: &'a Connection, events: &'a [Event], timeout: Duration, is_stopped: &'a IsStopped) -> Result<Self> {
-        let (errors, too_slow) = Default::default();
-        let batch = Self { db, events, timeout, is_stopped, errors, too_slow, aborted: None };
+        let (errors, too_slow, totals) = Default::default();
+        let batch = Self { db, events, timeout, is_stopped, errors, too_slow, totals, aborted: None };
         db.execute_batch(
             "CREATE OR REPLACE TEMP TABLE skywatch_staged (event_number BIGINT, event_kind VARCHAR, event_time TIMESTAMP,
                 seq BIGINT, did VARCHAR, subject VARCHAR, cid VARCHAR, op VARCHAR, collection VARCHAR, rkey VARCHAR,
@@ -79,7 +81,18 @@ impl<'a> Batch<'a> {
     pub fn empty(db: &'a Connection) -> Result<Self> {
         let batch = Self::load(db, &[], Duration::ZERO, &|| false)?;
         batch.set_lookups(&BTreeMap::new())?;
+        batch.set_counts([].iter(), &BTreeMap::new())?;
         Ok(batch)
+    }
+
+    /// The numbers of the events that a rule of this kind runs on.
+    pub fn numbers_of(&self, kind: Kind) -> impl Iterator<Item = usize> + use<'a> {
+        let events = self.events;
+        (0..events.len()).filter(move |number| kind.covers(events[*number].kind))
+    }
+
+    pub fn totals_of(&mut self, name: &str) -> &mut Totals {
+        self.totals.entry(name.to_owned()).or_default()
     }
 
     /// Stages a JSON object for each of some events, and has `select` make a table of them.
@@ -104,7 +117,8 @@ impl<'a> Batch<'a> {
                   FROM (SELECT *, from_json(json -> '$.{name}', '{structure}') AS found FROM {source}))"
             );
         }
-        let select = format!("* EXCLUDE (event_number, event_time, json) FROM {source}");
+        let select = format!("{} FROM {source}", column_names().join(", "));
+        self.db.execute_batch(include_str!("../../sql/rules/macros.sql"))?;
         self.add_table("skywatch_lookups", objects, &select)
     }
 
@@ -114,8 +128,9 @@ impl<'a> Batch<'a> {
         counters: impl Iterator<Item = &'c Counter>,
         objects: &BTreeMap<usize, String>,
     ) -> Result<()> {
-        let field = |Counter { name, .. }: &Counter| {
-            format!(r#""{name}": {{"hour": "BIGINT", "day": "BIGINT", "total": "BIGINT"}}"#)
+        let field = |Counter { name, over_last, .. }: &Counter| {
+            let recent = if over_last.is_some() { r#", "recent": "BIGINT""# } else { "" };
+            format!(r#""{name}": {{"hour": "BIGINT", "day": "BIGINT", "total": "BIGINT"{recent}}}"#)
         };
         let counters = match counters.map(field).collect::<Vec<_>>().join(", ") {
             fields if fields.is_empty() => "NULL::INTEGER".into(),
@@ -135,15 +150,10 @@ impl<'a> Batch<'a> {
             self.aborted = Some(shortage);
             (Vec::new(), None)
         });
+        self.totals_of(name).time += began.elapsed();
         match failure {
             Some(_) if is_late() && is_stopped() => self.aborted = Some(anyhow!("interrupted")),
-            Some(_) if is_late() => {
-                self.too_slow.insert(name.to_owned());
-                let why = format!(
-                    "too slow: it took over {timeout:?} (SKYWATCH_RULE_TIMEOUT) for one batch, and is left out for a minute"
-                );
-                self.errors.insert(name.to_owned(), why);
-            }
+            Some(_) if is_late() => drop(self.too_slow.insert(name.to_owned())),
             failure => self.errors.extend(failure.map(|why| (name.to_owned(), why))),
         }
         found
@@ -214,7 +224,39 @@ impl<'a> Batch<'a> {
             let condition = format!("CASE WHEN event_kind IN {kinds} THEN {} END", wrap(condition));
             format!("SELECT event_number FROM {table} AS skywatch_events {joins} WHERE {picked} AND {condition}")
         };
-        self.select(&rule.name, &query, |row| row.get(0))
+        let had_failed = self.errors.contains_key(&rule.name);
+        let found = self.select(&rule.name, &query, |row| row.get(0));
+        if !had_failed && self.errors.contains_key(&rule.name) {
+            // It has failed on those events for which it gives nothing, not even NULL.
+            let answered = |wrap: &dyn Fn(&str) -> String, picked: &str| {
+                query(&|sql| wrap(&format!("hash({sql})::VARCHAR <> ''")), picked)
+            };
+            let error = self.errors.remove_entry(&rule.name);
+            let scope = self.select(&rule.name, &|wrap, picked| query(&|_| wrap("true"), picked), |_| Ok(())).len();
+            let failed = scope.saturating_sub(self.select(&rule.name, &answered, |_| Ok(())).len());
+            self.totals_of(&rule.name).errors += failed.max(1);
+            self.errors.extend(error);
+        }
+        found
+    }
+
+    /// The values of one of a rule's expressions on some events. It must give a text.
+    pub fn texts(
+        &mut self,
+        rule: &Rule,
+        joins: &str,
+        sql: &str,
+        numbers: impl Iterator<Item = usize>,
+    ) -> Vec<(usize, String)> {
+        let (table, wanted) = (table_of(&[rule.kind]), among("event_number", numbers.map(|number| number as i64)));
+        let query = |wrap: &dyn Fn(&str) -> String, picked: &str| {
+            format!(
+                "SELECT event_number, {} FROM {table} AS skywatch_events {joins} WHERE {picked} AND {wanted}",
+                wrap(sql)
+            )
+        };
+        let found = self.select(&rule.name, &query, |row| <(usize, Option<String>)>::try_from(row));
+        found.into_iter().filter_map(|(number, text)| Some((number, text?))).collect()
     }
 
     /// The same for `list_has_any(list, skywatch_set(set))`, as a join. That function reads the whole set for each event.

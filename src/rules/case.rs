@@ -3,12 +3,13 @@
 use super::sets::read_json;
 use crate::atproto::cid::Cid;
 use crate::atproto::datetime::Time;
+use crate::atproto::did_document::host_of;
 use crate::atproto::record::Record;
-use crate::atproto::subject::POST;
+use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Actor, Did};
 use crate::atproto::{excerpt, items};
 use crate::net::Profile;
-use crate::net::{Net, Urgency};
+use crate::net::{Fault, Net, Urgency};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 use std::path::Path;
@@ -20,6 +21,7 @@ pub struct Case {
     pub account: Profile,
     /// False for an account that the AppView does not show, of which only the handle is known here.
     pub is_shown: bool,
+    pub profile: Option<Record>,
     /// With their URIs.
     pub posts: Vec<(String, Record)>,
     services: Map<String, Value>,
@@ -44,7 +46,14 @@ impl Case {
         };
         let is_shown = shown.is_some();
         let claimed = || Profile { handle: document.handle.as_ref().map(ToString::to_string), ..Profile::default() };
-        let account = shown.map_or_else(claimed, |(_, profile)| profile);
+        let mut account = shown.map_or_else(claimed, |(_, profile)| profile);
+        let registered_at =
+            net.directory.registered_at(&did, Urgency::Now).await.context("cannot get the account's age")?;
+        (account.created_at, account.pds) = (registered_at.map(|at| at.0).or(account.created_at), document.pds_host());
+        let profile = match net.pds.record(&did, PROFILE, "self", Urgency::Now).await {
+            Err(Fault::NotFound(_)) => None,
+            found => Some(found.context("cannot get the profile")?),
+        };
         let pds = document
             .pds
             .as_ref()
@@ -60,6 +69,7 @@ impl Case {
             did,
             account,
             is_shown,
+            profile,
             posts,
             services: pds.into_iter().collect(),
             keys: key.into_iter().collect(),
@@ -88,10 +98,12 @@ impl Case {
             let cid = text(&listed["cid"]).unwrap_or_else(|| Cid::of_record(&listed["value"]).to_string());
             Ok((uri, Record { cid, value: listed["value"].clone() }))
         };
+        let account = read_account(meta).with_context(no_case)?;
         Ok(Self {
             captured_at: time(&file, "capturedAt").with_context(no_case)?.unwrap_or_else(Time::now),
             did: Did::parse(did).with_context(no_case)?,
-            account: read_account(meta).with_context(no_case)?,
+            profile: profile_of(&account),
+            account,
             is_shown: true,
             posts: items(&file["postRecords"]).map(post).collect::<Result<_>>().with_context(no_case)?,
             services: Map::new(),
@@ -128,6 +140,13 @@ impl Case {
     }
 }
 
+/// A file has no profile record, but tells the texts of one.
+fn profile_of(account: &Profile) -> Option<Record> {
+    account.display_name.as_ref().or(account.description.as_ref())?;
+    let value = json!({ "$type": PROFILE, "displayName": account.display_name, "description": account.description });
+    Some(Record { cid: Cid::of_record(&value).to_string(), value })
+}
+
 fn read_account(meta: &Value) -> Result<Profile> {
     let text = |parent, name| field(parent, name, "text", |value| value.as_str().map(str::to_owned));
     let switch = |parent, name| field(parent, name, "true or false", Value::as_bool);
@@ -154,6 +173,7 @@ fn read_account(meta: &Value) -> Result<Profile> {
         negated_labels: texts("AccountNegatedLabels")?,
         flags: texts("AccountFlags")?,
         takendown: switch(meta, "Takendown")?.unwrap_or(false),
+        pds: meta["Identity"]["Services"]["atproto_pds"]["URL"].as_str().and_then(host_of),
         ..Profile::default()
     })
 }

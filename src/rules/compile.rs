@@ -1,29 +1,37 @@
 //! Turns the definitions of rules and counters into checked SQL that can run on a batch.
 
 use super::batch::{Batch, describe};
-use super::definition::{Counter, Rule};
+use super::definition::{Counter, Fields, InField, Rule};
 use super::expression::Expression;
-use super::lookups::COLUMNS;
+use super::lookups::{COLUMNS, column_names};
 use crate::atproto::fingerprint;
 use crate::store::shortage::Shortage;
 use crate::store::sql::column;
 use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::Value;
 
 const COUNTERS: &str = "counters";
+const SIG_STATUS: &str = "sig_status";
+const ALL_JOINS: &str = "JOIN skywatch_counts USING (event_number) JOIN skywatch_lookups USING (event_number)";
 
 /// A rule that is ready to run.
 pub struct CompiledRule {
     pub rule: Rule,
     pub condition: String,
+    /// It gives a text.
+    pub explanation: Option<String>,
     /// Differs between definitions, so that a changed rule does not run on an event that waited for the old one.
     pub version: i64,
     /// The positions of the lookups that it needs.
     pub lookups: Vec<usize>,
+    /// For the position of a lookup: a list of texts, which are what the rule asks it about.
+    pub lookup_arguments: Vec<(usize, String)>,
     /// Picks the events that it needs those for.
     pub lookup_filter: Option<String>,
     pub reads_counters: bool,
     /// Picks the events that it needs counts for. `None` stands for all of its kind.
     pub counter_filter: Option<String>,
+    pub reads_sig_status: bool,
     /// If all that it asks is whether a list of texts has a member of a set: the list, and the set's name.
     pub set_test: Option<(String, String)>,
 }
@@ -35,12 +43,9 @@ pub struct CompiledCounter {
     pub condition: String,
     /// For a distinct counter: a list of texts.
     pub members: Option<String>,
+    pub reads_sig_status: bool,
     /// Differs between definitions, so that they never share counts.
     pub version: i64,
-}
-
-fn lookup_names() -> Vec<&'static str> {
-    COLUMNS.iter().map(|column| column.name).collect()
 }
 
 /// The type of an expression. It must be one that each event has a value of, and so no aggregate or window.
@@ -56,45 +61,88 @@ fn type_of(batch: &Batch, sql: &str, joins: &str) -> Result<String> {
     Ok(types.concat())
 }
 
+/// Whether it can do without these further columns. It may name a column of the user's own that has such a name.
+fn binds_without(batch: &Batch, sql: &str, columns: &[&str]) -> bool {
+    let others = "skywatch_counts JOIN skywatch_lookups USING (event_number)";
+    let join = format!("JOIN (SELECT * EXCLUDE ({}) FROM {others}) USING (event_number)", columns.join(", "));
+    type_of(batch, sql, &join).is_ok()
+}
+
 fn check_is_boolean(found: &str) -> Result<()> {
     ensure!(found == "BOOLEAN", "it gives a {found}, not true or false");
     Ok(())
 }
 
+/// A shortage is no fault of the field's.
+fn in_field<T>(field: &'static str, outcome: Result<T>) -> Result<T> {
+    let article = if field == "count_distinct" { "" } else { "the " };
+    outcome.map_err(|why| match Shortage::of(&why) {
+        Some(_) => why,
+        None => InField(field, why.context(format!("{article}{field} is refused"))).into(),
+    })
+}
+
 impl CompiledRule {
-    /// Parses the condition, which `check` then binds.
-    pub fn new(batch: &Batch, rule: Rule) -> Result<Self> {
-        let expression = Expression::parse(batch.db, &rule.condition).context("the condition is refused")?;
-        let (names, reads_counters) = (lookup_names(), expression.refers_to(&[COUNTERS]));
-        let lookups: Vec<usize> = (0..names.len()).filter(|index| expression.refers_to(&[names[*index]])).collect();
-        let Rule { name, kind, condition, action, value, target, mode, .. } = &rule;
-        let value = value.as_deref().unwrap_or_default();
-        let parts = [name, kind.as_str(), condition, action.as_str(), value, target.as_str(), mode.as_str()];
-        let without_counts = || expression.without(batch.db, &[&names[..], &[COUNTERS]].concat()).ok().flatten();
+    /// Parses and binds its expressions. Unless they `must_bind`, they may name a table that is yet to be made.
+    pub fn new(batch: &Batch, rule: Rule, must_bind: bool) -> Result<Self> {
+        let read = |text: &str| {
+            let expression = Expression::parse(batch.db, text)?;
+            match type_of(batch, &expression.sql, ALL_JOINS) {
+                Err(why) if must_bind || Shortage::of(&why).is_some() => Err(why),
+                found => Ok((expression, found.ok())),
+            }
+        };
+        let (condition, found) = in_field("condition", read(&rule.condition))?;
+        in_field("condition", found.as_deref().map_or(Ok(()), check_is_boolean))?;
+        let explanation = in_field("explanation", rule.explanation.as_deref().map(read).transpose())?;
+        let expressions = || [&condition].into_iter().chain(explanation.iter().map(|(expression, _)| expression));
+        let needs = |column: &str, fields: &[&str]| {
+            expressions().any(|one| one.refers_to_fields(column, fields) && !binds_without(batch, &one.sql, &[column]))
+        };
+        let lookups =
+            Vec::from_iter((0..COLUMNS.len()).filter(|index| needs(COLUMNS[*index].column, COLUMNS[*index].fields)));
+        let mut lookup_arguments = Vec::new();
+        for (index, function) in
+            lookups.iter().flat_map(|index| COLUMNS[*index].fields.iter().map(move |field| (*index, field)))
+        {
+            for argument in expressions().flat_map(|one| one.last_arguments(batch.db, function)) {
+                let list = format!("{}::VARCHAR[]", argument?);
+                let hint = || format!("what {function} is given must be a list that the event alone decides");
+                in_field("condition", type_of(batch, &list, "").with_context(hint))?;
+                lookup_arguments.push((index, list));
+            }
+        }
+        let (names, reads_counters) = (column_names(), needs(COUNTERS, &[]));
+        let without =
+            |columns: &[&str]| condition.without(batch.db, columns, &|sql| binds_without(batch, sql, columns));
         let is_of_texts = |list: &str| type_of(batch, list, "").is_ok_and(|found| found == "VARCHAR[]");
+        let mut deciding: Fields = rule.fields();
+        deciding.retain(|name, _| !matches!(name.as_str(), "comment" | "notify" | "quota"));
         Ok(Self {
-            version: fingerprint(&parts.map(str::as_bytes)),
-            set_test: expression.as_set_test(batch.db).filter(|(list, _)| is_of_texts(list)),
-            lookup_filter: if lookups.is_empty() { None } else { expression.without(batch.db, &names)? },
-            counter_filter: if reads_counters && !expression.is_random() { without_counts() } else { None },
-            condition: expression.sql,
+            version: fingerprint(&[rule.name.as_bytes(), Value::Object(deciding).to_string().as_bytes()]),
+            set_test: condition.as_set_test(batch.db).filter(|(list, _)| is_of_texts(list)),
+            lookup_filter: if lookups.is_empty() { None } else { without(&names)? },
+            counter_filter: match reads_counters && !condition.is_random() {
+                true => without(&[&names[..], &[COUNTERS]].concat()).ok().flatten(),
+                false => None,
+            },
+            reads_sig_status: condition.refers_to(&[SIG_STATUS]),
+            explanation: explanation.as_ref().map(|(Expression { sql, .. }, found)| match found {
+                Some(found) if found.ends_with("[]") => format!("array_to_string({sql}::VARCHAR[], ', ')"),
+                _ => format!("{sql}::VARCHAR"),
+            }),
+            condition: condition.sql.clone(),
             lookups,
+            lookup_arguments,
             reads_counters,
             rule,
         })
     }
 
-    /// Checks that the condition is true or false. Unless it `must_bind`, it may name a table that is yet to be made.
-    pub fn check(&self, batch: &Batch, must_bind: bool) -> Result<()> {
-        match type_of(batch, &self.condition, &self.joins(true)) {
-            Err(_) if !must_bind => Ok(()),
-            found => found.and_then(|found| check_is_boolean(&found)).context("the condition is refused"),
-        }
-    }
-
-    /// Whether its condition may read this counter.
+    /// Whether it may read this counter.
     pub fn reads(&self, counter: &Counter) -> bool {
-        self.reads_counters && self.condition.to_ascii_lowercase().contains(&counter.name)
+        let mut expressions = [&self.condition].into_iter().chain(&self.explanation);
+        self.reads_counters && expressions.any(|sql| sql.to_ascii_lowercase().contains(&counter.name))
     }
 
     /// The joins that give events its further columns.
@@ -109,26 +157,30 @@ impl CompiledCounter {
     /// Parses and binds its expressions.
     pub fn new(batch: &Batch, counter: Counter) -> Result<Self> {
         let read = |text: &str| {
-            let (expression, names) = (Expression::parse(batch.db, text)?, lookup_names());
+            let (expression, names) = (Expression::parse(batch.db, text)?, column_names());
+            let found = type_of(batch, &expression.sql, "");
             ensure!(
-                !expression.refers_to(&names) && !expression.refers_to(&[COUNTERS]),
+                found.is_ok() || !expression.refers_to(&[&names[..], &[COUNTERS]].concat()),
                 "a counter sees the event alone, and so no {} or {COUNTERS}",
                 names.join(", ")
             );
-            Ok((type_of(batch, &expression.sql, "")?, expression.sql))
+            Ok((found?, expression))
         };
-        let Counter { name, kind, key, condition, count_distinct } = &counter;
-        let members = count_distinct.as_deref().map(read).transpose().context("count_distinct is refused")?;
+        let Counter { name, kind, key, condition, count_distinct, over_last } = &counter;
+        let members = in_field("count_distinct", count_distinct.as_deref().map(read).transpose())?;
+        let window = over_last.map(|span| span.to_string());
         let parts = [name, kind.as_str(), key, condition, count_distinct.as_deref().unwrap_or_default()];
+        let key = in_field("key", read(key))?.1.sql;
+        let (found, condition) = in_field("condition", read(condition))?;
+        in_field("condition", check_is_boolean(&found))?;
         Ok(Self {
-            key: read(key).context("the key is refused")?.1,
-            condition: read(condition)
-                .and_then(|(found, sql)| check_is_boolean(&found).map(|()| sql))
-                .context("the condition is refused")?,
-            members: members.map(|(found, sql)| {
+            key,
+            reads_sig_status: condition.refers_to(&[SIG_STATUS]),
+            condition: condition.sql,
+            members: members.map(|(found, Expression { sql, .. })| {
                 if found.ends_with(']') { format!("{sql}::VARCHAR[]") } else { format!("[{sql}::VARCHAR]") }
             }),
-            version: fingerprint(&parts.map(str::as_bytes)),
+            version: fingerprint(&Vec::from_iter(parts.into_iter().chain(window.as_deref()).map(str::as_bytes))),
             counter,
         })
     }

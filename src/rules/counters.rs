@@ -65,30 +65,34 @@ impl Counters {
                 // The stored one falls when the stream starts its numbers anew, or the counter is replaced.
                 *before = until.min(*before);
                 // The counts as they stood before a replayed event are gone, so it sees none.
-                readings.retain(|(number, _)| before.is_none() || events[*number].seq > *before);
+                readings.retain(|reading| before.is_none() || events[reading.number].seq > *before);
                 moved.extend((is_counting && until < last).then_some(cursor));
             }
-            all.push((Arc::<str>::from(compiled.counter.name.as_str()), readings));
+            all.push((&compiled.counter, readings));
         }
 
         let mut counted = Counted { cursors: (moved, last.unwrap_or(0)), ..Counted::default() };
-        let mut slots =
-            all.iter().flat_map(|(_, readings)| readings).flat_map(|(_, reading)| reading.slots()).peekable();
-        if self.in_memory.is_none() && slots.peek().is_some() {
-            counted.counts = stored_counts::load(batch.db, slots)?;
-        }
-        let counts = self.in_memory.as_mut().unwrap_or(&mut counted.counts);
         let mut seen: BTreeMap<usize, String> =
             readers.iter().flat_map(|(_, numbers)| numbers).map(|number| (*number, String::new())).collect();
-        for (name, readings) in &all {
-            for (number, reading) in readings {
-                let [hour, day, total] = counts.count(name, reading);
-                if let Some(fields) = seen.get_mut(number) {
-                    write!(fields, r#","{name}":{{"hour":{hour},"day":{day},"total":{total}}}"#)?;
+        if self.in_memory.is_none() && all.iter().any(|(_, readings)| !readings.is_empty()) {
+            let slots = all.iter().flat_map(|(_, readings)| readings).flat_map(Reading::slots);
+            let in_windows =
+                all.iter().filter(|(counter, _)| counter.over_last.is_some()).flat_map(|(_, readings)| readings);
+            let windows = in_windows.filter(|reading| seen.contains_key(&reading.number)).map(Reading::total_slot);
+            counted.counts = stored_counts::load(batch.db, slots, windows.collect())?;
+        }
+        let counts = self.in_memory.as_mut().unwrap_or(&mut counted.counts);
+        for (counter, readings) in &mut all {
+            let name = Arc::<str>::from(counter.name.as_str());
+            for reading in readings {
+                let recent = counter.over_last.map_or(0, |span| counts.count_recent(&name, reading, span.0));
+                let [hour, day, total] = counts.count(&name, reading);
+                if let Some(fields) = seen.get_mut(&reading.number) {
+                    write!(fields, r#","{name}":{{"hour":{hour},"day":{day},"total":{total},"recent":{recent}}}"#)?;
                 }
             }
         }
-        self.in_memory.iter_mut().for_each(|counts| counts.changed.clear());
+        self.in_memory.iter_mut().for_each(|counts| counts.new = Default::default());
         seen.values_mut().for_each(|fields| *fields = format!("{{{}}}", fields.trim_start_matches(',')));
         Ok((counted, seen))
     }
@@ -97,18 +101,13 @@ impl Counters {
 /// The events whose counts a rule needs. Its other conditions mostly leave few, and each costs a read of the tables.
 fn reading_events(batch: &mut Batch, compiled: &CompiledRule) -> Vec<usize> {
     let rule = &compiled.rule;
-    match &compiled.counter_filter {
-        Some(filter) => batch.matches(rule, "", filter),
-        None => (0..batch.events.len()).filter(|number| rule.kind.covers(batch.events[*number].kind)).collect(),
-    }
+    let picked = compiled.counter_filter.as_ref().map(|filter| batch.matches(rule, "", filter));
+    // A rule that is too slow runs later, and must find its counts then.
+    picked.filter(|_| !batch.too_slow.contains(&rule.name)).unwrap_or_else(|| batch.numbers_of(rule.kind).collect())
 }
 
 /// Runs a counter's expressions on the events that it counts and on those of its readers, in the events' order.
-fn read(
-    batch: &mut Batch,
-    compiled: &CompiledCounter,
-    readers: &[&(&CompiledRule, Vec<usize>)],
-) -> Vec<(usize, Reading)> {
+fn read(batch: &mut Batch, compiled: &CompiledCounter, readers: &[&(&CompiledRule, Vec<usize>)]) -> Vec<Reading> {
     let (events, counter) = (batch.events, &compiled.counter);
     let kinds: Vec<Kind> = readers.iter().map(|(reader, _)| reader.rule.kind).chain([counter.kind]).collect();
     let (filtered, unfiltered): (Vec<_>, Vec<_>) =
@@ -118,11 +117,17 @@ fn read(
         Kind::list(unfiltered.iter().map(|(reader, _): &&(&CompiledRule, _)| reader.rule.kind)),
         among("event_number", filtered.iter().flat_map(|(_, numbers)| numbers).map(|number| *number as i64))
     );
+    let condition = match events.iter().any(|event| event.is_verified_late) {
+        true => {
+            format!("({0} AND (SELECT {0} FROM (SELECT 'unchecked' AS sig_status)) IS NOT TRUE)", compiled.condition)
+        }
+        false => compiled.condition.clone(),
+    };
     let query = |wrap: &dyn Fn(&str) -> String, picked: &str| {
         let counts = format!(
             "CASE WHEN event_kind IN {} THEN coalesce({}, false) ELSE false END",
             Kind::list([counter.kind]),
-            wrap(&compiled.condition)
+            wrap(&condition)
         );
         let members =
             compiled.members.as_ref().map(|sql| format!("CASE WHEN {counts} THEN to_json({}) END", wrap(sql)));
@@ -139,9 +144,9 @@ fn read(
         let Ok(key) = row.get_ref(1)?.as_str() else { return Ok(None) };
         let members: Vec<Option<String>> = json.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
         let members = compiled.members.is_some().then(|| members.into_iter().flatten().collect());
-        Ok(Some((number, Reading::new(compiled.version, key, events[number].time, row.get(2)?, members))))
+        Ok(Some(Reading::new(compiled.version, key, (number, events[number].time), row.get(2)?, members)))
     });
     let mut readings: Vec<_> = found.into_iter().flatten().collect();
-    readings.sort_by_key(|(number, _)| *number);
+    readings.sort_by_key(|reading| reading.number);
     readings
 }

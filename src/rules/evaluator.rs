@@ -1,13 +1,15 @@
 //! Runs the rules on one batch of events. It writes nothing: its caller stores the outcome, or shows it.
 
 use super::batch::{Batch, IsStopped};
-use super::compile::CompiledRule;
+use super::compile::{CompiledCounter, CompiledRule};
 use super::counters::{Counted, Counters};
 use super::definition::Kind;
 use super::event::Event;
-use super::lookup_runner::{Hit, LookupRunner};
+use super::lookup_runner::{Candidates, Hit, LookupRunner, needs};
 use super::lookups::Setup;
 use super::rulebook::Rulebook;
+use super::slow::{Remedy, Slow};
+use super::totals::Totals;
 use super::waiting::{Backlog, Page, Waiting};
 use crate::config::RuleSettings;
 use crate::host::pool::{Lease, Pool};
@@ -16,12 +18,11 @@ use crate::net::Profile;
 use crate::store::{Database, schema};
 use anyhow::{Result, ensure};
 use duckdb::Connection;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// How long a rule that was too slow is left out.
-const PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_EXPLANATION: usize = 1000;
 /// How long a live batch waits for a lookup that has been quick so far.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a page of waiting events waits, before what is still lacking counts as unknown.
@@ -56,8 +57,7 @@ pub struct Evaluator {
     live_kinds: Option<&'static [Kind]>,
     lookups: Arc<LookupRunner>,
     counters: Counters,
-    /// The rules and counters that are left out, and until when.
-    paused: HashMap<String, Instant>,
+    slow: Arc<Slow>,
 }
 
 /// What the rules made of a batch.
@@ -65,6 +65,9 @@ pub struct Evaluator {
 pub struct Outcome {
     /// In the order of the events.
     pub hits: Vec<Hit>,
+    /// By the event's number and the rule's version.
+    pub explanations: HashMap<(usize, i64), String>,
+    pub totals: BTreeMap<String, Totals>,
     pub counted: Counted,
     /// By number, the events on which some rules are still to run.
     pub waiting: BTreeMap<usize, Waiting>,
@@ -94,13 +97,17 @@ impl Evaluator {
         let setup = Setup { net, settings: *settings, is_backtest: matches!(purpose, Purpose::Backtest), author };
         let lookups = Arc::new(LookupRunner::new(&setup, runtime.clone(), Arc::clone(is_stopped)));
         let counters = Counters::new(live_kinds.is_some());
-        Self { environment, book: Rulebook::default(), live_kinds, lookups, counters, paused: HashMap::new() }
+        Self { environment, book: Rulebook::default(), live_kinds, lookups, counters, slow: Arc::default() }
     }
 
     /// Another that shares the lookups' caches, and can work at the same time.
     pub fn fork(&self) -> Self {
         let purpose = self.live_kinds.map_or(Purpose::Trial(None), Purpose::Live);
-        Self { lookups: Arc::clone(&self.lookups), ..Self::new(self.environment.clone(), purpose) }
+        Self {
+            lookups: Arc::clone(&self.lookups),
+            slow: Arc::clone(&self.slow),
+            ..Self::new(self.environment.clone(), purpose)
+        }
     }
 
     /// Returns a connection, and reads the rules as they stand now.
@@ -110,49 +117,47 @@ impl Evaluator {
             db.cleanup = Some(schema::DROP_STAND_INS);
             schema::require(&db)?;
         }
-        let (has_changed, now) = (self.environment.database.confirm(&db, self.book.refresh(&db))?, Instant::now());
-        self.paused.retain(|_, until| !has_changed && *until > now);
+        self.environment.database.confirm(&db, self.book.refresh(&db))?;
         Ok(db)
+    }
+
+    /// Only live rules have others to hold up.
+    fn timeout(&self) -> Duration {
+        if self.live_kinds.is_some() { self.environment.settings.timeout } else { Duration::MAX }
     }
 
     /// Runs the counters and the rules. `stream` names the firehose that the events came from.
     pub fn run(&mut self, db: &Connection, events: &[Event], stream: Option<&str>) -> Result<Outcome> {
         let (began, is_stopped) = (Instant::now(), Arc::clone(&self.environment.is_stopped));
-        let mut batch = Batch::load(db, events, self.environment.settings.timeout, &*is_stopped)?;
-        let kinds: HashSet<Kind> = events.iter().map(|event| event.kind).collect();
-        let rules = self.rules(|compiled| kinds.iter().any(|kind| compiled.rule.kind.covers(*kind)));
-        let counters = self.book.counters.iter().filter(|one| !self.paused.contains_key(&one.counter.error_name()));
-        let (counted, counts) = self.counters.run(&mut batch, &counters.collect::<Vec<_>>(), &rules, stream)?;
+        let mut batch = Batch::load(db, events, self.timeout(), &*is_stopped)?;
+        let rules = self.rules_for(&mut batch);
+        let (counted, counts) = self.count(&mut batch, &rules, stream)?;
         self.set_counts(&batch, &rules, &counts)?;
-
-        let (mut outcome, mut candidates) = (Outcome { counted, ..Outcome::default() }, Vec::new());
-        for compiled in rules {
-            let (is_whole, filter) = (compiled.lookups.is_empty(), compiled.lookup_filter.as_deref());
-            let condition = if is_whole { &compiled.condition } else { filter.unwrap_or("true") };
-            let found = match &compiled.set_test {
-                Some((list, set)) => batch.matches_set(&compiled.rule, list, set),
-                None => batch.matches(&compiled.rule, &compiled.joins(false), condition),
-            };
-            if is_whole {
-                outcome.hits.extend(found.into_iter().map(|number| (number, Arc::clone(&compiled))));
-            } else if !found.is_empty() {
-                candidates.push((compiled, BTreeSet::from_iter(found)));
-            }
-        }
+        let mut outcome = Outcome { counted, ..Outcome::default() };
+        let mut candidates =
+            Vec::from_iter(rules.iter().filter_map(|rule| first_pass(&mut batch, rule, None, &mut outcome.hits)));
         outcome.busy_for = began.elapsed();
+
         self.live_kinds.inspect(|_| self.lookups.observe(events));
         let live_kinds = self.live_kinds.filter(|_| !candidates.is_empty());
-        let backlog = live_kinds.map(|kinds| Backlog::of(db, kinds)).transpose()?;
-        let timeout = if backlog.is_some() { BATCH_TIMEOUT } else { Duration::MAX };
-        let (late, faults) =
-            self.lookups.fetch(&batch, &candidates, timeout, backlog.as_ref().map(|all| &all.lookups))?;
+        let mut backlog = live_kinds.map(|kinds| Backlog::of(db, kinds)).transpose()?;
+        let (needs, timeout) =
+            (needs(&mut batch, &candidates), if backlog.is_some() { BATCH_TIMEOUT } else { Duration::MAX });
+        let (late, faults) = self.lookups.fetch(db, &needs, timeout, backlog.as_ref().map(|all| &all.lookups))?;
         faults.iter().for_each(|fault| outcome.warn(fault));
-        if backlog.is_some_and(|backlog| !backlog.defer(events, &mut candidates, &late, &mut outcome.waiting)) {
+        if backlog.as_mut().is_some_and(|backlog| !backlog.defer(events, &mut candidates, &late, &mut outcome.waiting))
+        {
             outcome.warn("too many events wait for them; narrow the conditions that need them");
         }
-        self.lookups.run_rules(&mut batch, &candidates, false, &mut outcome.hits)?;
+        self.lookups.run_rules(&mut batch, &candidates, needs, false, &mut outcome.hits)?;
+        explain(&mut batch, &rules, &mut outcome, |_| true);
+        if let Some(kinds) = self.live_kinds.filter(|_| !batch.too_slow.is_empty()) {
+            let mut backlog = backlog.map_or_else(|| Backlog::of(db, kinds), Ok)?;
+            self.defer_slow_rules(&mut batch, &rules, &mut backlog, &mut outcome);
+        }
         outcome.waiting.iter_mut().for_each(|(number, waiting)| waiting.counts = counts.get(number).cloned());
         for (number, compiled) in &outcome.hits {
+            batch.totals_of(&compiled.rule.name).matches += 1;
             outcome.waiting.entry(*number).and_modify(|waiting| waiting.matched.push(compiled.version));
         }
         self.finish(batch, outcome)
@@ -161,27 +166,113 @@ impl Evaluator {
     /// Waits for the lookups of a page of waiting events, and runs the rules that they waited for.
     pub fn run_waiting(&mut self, db: &Connection, page: &Page) -> Result<Outcome> {
         let is_stopped = Arc::clone(&self.environment.is_stopped);
-        let mut batch = Batch::load(db, &page.events, self.environment.settings.timeout, &*is_stopped)?;
+        let mut batch = Batch::load(db, &page.events, self.timeout(), &*is_stopped)?;
         let counts = page.waiting.iter().enumerate().filter_map(|(number, one)| Some((number, one.counts.clone()?)));
-        let (rules, mut candidates, mut outcome) = (self.rules(|_| true), Vec::new(), Outcome::default());
-        self.set_counts(&batch, &rules, &counts.collect())?;
+        let (rules, mut candidates, mut outcome) = (&self.book.rules, Vec::new(), Outcome::default());
+        self.set_counts(&batch, rules, &counts.collect())?;
+        let own_numbers = |compiled: &CompiledRule| page.numbers(|waiting| waiting.rules.contains(&compiled.version));
         for compiled in rules {
             // These are stored already, but one rule's action can hold back another's on the same event.
             let matched = page.numbers(|waiting| waiting.matched.contains(&compiled.version));
-            outcome.hits.extend(matched.into_iter().map(|number| (number, Arc::clone(&compiled))));
-            let numbers = page.numbers(|waiting| waiting.rules.contains(&compiled.version));
-            candidates.push((compiled, numbers));
+            outcome.hits.extend(matched.into_iter().map(|number| (number, Arc::clone(compiled))));
+            if self.slow.remedy_for(compiled.version) == Some(Remedy::LeftOut) {
+                batch.too_slow.insert(compiled.rule.name.clone());
+            }
+            let numbers = Some(own_numbers(compiled)).filter(|numbers| !numbers.is_empty());
+            candidates.extend(
+                numbers.and_then(|numbers| first_pass(&mut batch, compiled, Some(&numbers), &mut outcome.hits)),
+            );
         }
-        let (late, faults) = self.lookups.fetch(&batch, &candidates, PAGE_TIMEOUT, None)?;
+        let needs = needs(&mut batch, &candidates);
+        let (late, faults) = self.lookups.fetch(db, &needs, PAGE_TIMEOUT, None)?;
         faults.iter().for_each(|fault| outcome.warn(fault));
         late.iter().for_each(|_| outcome.warn("they took too long; narrow the conditions that need them"));
-        self.lookups.run_rules(&mut batch, &candidates, true, &mut outcome.hits)?;
+        self.lookups.run_rules(&mut batch, &candidates, needs, true, &mut outcome.hits)?;
+        let is_new = |(number, compiled): &Hit| page.waiting[*number].rules.contains(&compiled.version);
+        explain(&mut batch, rules, &mut outcome, is_new);
+        outcome
+            .hits
+            .iter()
+            .filter(|hit| is_new(hit))
+            .for_each(|(_, compiled)| batch.totals_of(&compiled.rule.name).matches += 1);
+        for compiled in rules {
+            let has_run = outcome.hits.iter().any(|hit| is_new(hit) && hit.1.version == compiled.version);
+            if batch.too_slow.contains(&compiled.rule.name) && !has_run {
+                self.leave_out(&mut batch, &compiled.rule.name, compiled.version, own_numbers(compiled).len());
+            }
+        }
         self.finish(batch, outcome)
     }
 
-    fn rules(&self, applies: impl Fn(&CompiledRule) -> bool) -> Vec<Arc<CompiledRule>> {
-        let runs = |compiled: &&Arc<CompiledRule>| applies(compiled) && !self.paused.contains_key(&compiled.rule.name);
-        self.book.rules.iter().filter(runs).cloned().collect()
+    /// The rules that have events in the batch, and are not left out.
+    fn rules_for(&self, batch: &mut Batch) -> Vec<Arc<CompiledRule>> {
+        let (mut rules, mut kinds) = (Vec::new(), HashMap::<Kind, usize>::new());
+        batch.events.iter().for_each(|event| *kinds.entry(event.kind).or_default() += 1);
+        let is_second_look = batch.events.iter().any(|event| event.is_verified_late);
+        for compiled in self.book.rules.iter().filter(|one| !is_second_look || self.book.depends_on_signatures(one)) {
+            let name = &compiled.rule.name;
+            let events: usize =
+                kinds.iter().filter(|(kind, _)| compiled.rule.kind.covers(**kind)).map(|(_, count)| count).sum();
+            if events == 0 {
+                continue;
+            }
+            batch.totals_of(name).events += events;
+            match self.slow.remedy_for(compiled.version) {
+                Some(Remedy::LeftOut) => batch.totals_of(name).missed += events,
+                remedy => {
+                    batch.too_slow.extend(remedy.map(|_| name.clone()));
+                    rules.push(Arc::clone(compiled));
+                }
+            }
+        }
+        rules
+    }
+
+    /// A counter cannot wait, since the rules on later events need its counts.
+    fn count(
+        &mut self,
+        batch: &mut Batch,
+        rules: &[Arc<CompiledRule>],
+        stream: Option<&str>,
+    ) -> Result<(Counted, BTreeMap<usize, String>)> {
+        let running = self.book.counters.iter().filter(|compiled| self.slow.remedy_for(compiled.version).is_none());
+        let found = self.counters.run(batch, &Vec::from_iter(running), rules, stream)?;
+        for CompiledCounter { counter, version, .. } in &self.book.counters {
+            if batch.too_slow.contains(&counter.error_name()) || self.slow.remedy_for(*version).is_some() {
+                self.leave_out(batch, &counter.error_name(), *version, batch.numbers_of(counter.kind).count());
+            }
+        }
+        Ok(found)
+    }
+
+    fn leave_out(&self, batch: &mut Batch, name: &str, version: i64, missed: usize) {
+        batch.totals_of(name).missed += missed;
+        if missed > 0 && self.slow.remedy_for(version) != Some(Remedy::LeftOut) {
+            batch.errors.insert(name.to_owned(), self.slow.apply(Remedy::LeftOut, version, self.timeout()));
+        }
+    }
+
+    /// Has the events wait on which a rule could not run in time.
+    fn defer_slow_rules(
+        &self,
+        batch: &mut Batch,
+        rules: &[Arc<CompiledRule>],
+        backlog: &mut Backlog,
+        outcome: &mut Outcome,
+    ) {
+        for compiled in Vec::from_iter(rules.iter().filter(|compiled| batch.too_slow.contains(&compiled.rule.name))) {
+            let (name, version) = (&compiled.rule.name, compiled.version);
+            outcome.hits.retain(|(_, other)| other.version != version);
+            for number in batch.numbers_of(compiled.rule.kind) {
+                let waits = outcome.waiting.get(&number).is_some_and(|waiting| waiting.rules.contains(&version));
+                if !waits && !backlog.add(batch.events, number, compiled, &mut outcome.waiting) {
+                    batch.totals_of(name).missed += 1;
+                }
+            }
+            if self.slow.remedy_for(version).is_none() {
+                batch.errors.insert(name.clone(), self.slow.apply(Remedy::Deferred, version, self.timeout()));
+            }
+        }
     }
 
     fn set_counts(&self, batch: &Batch, rules: &[Arc<CompiledRule>], counts: &BTreeMap<usize, String>) -> Result<()> {
@@ -190,12 +281,49 @@ impl Evaluator {
     }
 
     /// Completes the outcome, unless the batch was cut short.
-    fn finish(&mut self, mut batch: Batch, mut outcome: Outcome) -> Result<Outcome> {
+    fn finish(&self, mut batch: Batch, mut outcome: Outcome) -> Result<Outcome> {
         batch.aborted.take().map_or(Ok(()), Err)?;
         ensure!(self.live_kinds.is_some() || !(self.environment.is_stopped)(), "interrupted");
-        self.paused.extend(batch.too_slow.drain().map(|name| (name, Instant::now() + PAUSE)));
         outcome.errors.extend(self.book.broken.iter().cloned().chain(std::mem::take(&mut batch.errors)));
+        outcome.totals = std::mem::take(&mut batch.totals);
         outcome.hits.sort_by(|(left, one), (right, other)| (left, &one.rule.name).cmp(&(right, &other.rule.name)));
         Ok(outcome)
+    }
+}
+
+/// Runs a rule on the batch, or only `among` some of its events. If it needs lookups, returns the events that do.
+fn first_pass(
+    batch: &mut Batch,
+    compiled: &Arc<CompiledRule>,
+    among: Option<&BTreeSet<usize>>,
+    hits: &mut Vec<Hit>,
+) -> Option<Candidates> {
+    let is_whole = compiled.lookups.is_empty();
+    let condition = if is_whole { &compiled.condition } else { compiled.lookup_filter.as_deref().unwrap_or("true") };
+    let mut found = match &compiled.set_test {
+        Some((list, set)) => batch.matches_set(&compiled.rule, list, set),
+        None => batch.matches(&compiled.rule, &compiled.joins(false), condition),
+    };
+    found.retain(|number| among.is_none_or(|among| among.contains(number)));
+    if is_whole {
+        hits.extend(found.drain(..).map(|number| (number, Arc::clone(compiled))));
+    }
+    (!found.is_empty()).then(|| (Arc::clone(compiled), BTreeSet::from_iter(found)))
+}
+
+/// Works out the rules' explanations for those of the hits that are new.
+fn explain(batch: &mut Batch, rules: &[Arc<CompiledRule>], outcome: &mut Outcome, is_new: impl Fn(&Hit) -> bool) {
+    for (compiled, sql) in rules.iter().filter_map(|compiled| Some((compiled, compiled.explanation.as_ref()?))) {
+        let own = outcome.hits.iter().filter(|hit| hit.1.version == compiled.version && is_new(hit));
+        let numbers = Vec::from_iter(own.map(|(number, _)| *number));
+        if !numbers.is_empty() {
+            let found = batch.texts(
+                &compiled.rule,
+                &compiled.joins(true),
+                &format!("left({sql}, {LONGEST_EXPLANATION})"),
+                numbers.into_iter(),
+            );
+            outcome.explanations.extend(found.into_iter().map(|(number, text)| ((number, compiled.version), text)));
+        }
     }
 }

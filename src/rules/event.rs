@@ -30,6 +30,8 @@ pub struct Event {
     pub details: Option<String>,
     /// The CIDs of the record's images.
     pub images: Vec<String>,
+    /// It is a label that the rules have seen before, when its signature was unchecked.
+    pub is_verified_late: bool,
 }
 
 impl Event {
@@ -46,6 +48,7 @@ impl Event {
             record: None,
             details: None,
             images: Vec::new(),
+            is_verified_late: false,
         }
     }
 
@@ -97,7 +100,7 @@ impl Event {
             Change::Commit(ops) => (ops.iter())
                 .filter(|op| takes_all || Kind::of_record(&op.collection, op.action == "delete") != Kind::Record)
                 .map(|op| {
-                    let record = op.cbor.as_deref().and_then(|cbor| json::pruned_from_cbor(cbor).ok());
+                    let record = op.json.clone().or_else(|| json::pruned_from_cbor(op.cbor.as_deref()?).ok());
                     Self::of_record(
                         *time,
                         did.as_str(),
@@ -131,6 +134,28 @@ impl Event {
     pub fn path(&self) -> [Option<&str>; 2] {
         let mut parts = self.subject.split('/').skip(3).map(|part| Some(part).filter(|part| !part.is_empty()));
         [parts.next().flatten(), parts.next().flatten()]
+    }
+
+    /// So that a label that is verified late leads to no action a second time.
+    pub fn details_as_first_seen(&self) -> Option<String> {
+        let as_unchecked = |details: &String| details.replace(r#""sig_status":"valid""#, r#""sig_status":"unchecked""#);
+        if self.is_verified_late { self.details.as_ref().map(as_unchecked) } else { self.details.clone() }
+    }
+
+    pub fn is_unchecked_label(&self) -> bool {
+        self.kind == Kind::Label
+            && self.details.as_ref().is_some_and(|details| details.ends_with(r#""sig_status":"unchecked"}"#))
+    }
+
+    /// What an action quotes of it: its text, or else the name or the handle that it gives.
+    pub fn quotation(&self) -> Option<String> {
+        let details: Value = serde_json::from_str(self.details.as_deref()?).ok()?;
+        let texts =
+            ["display_name", "text", "handle"].map(|name| details[name].as_str().filter(|text| !text.is_empty()));
+        let alt = items(&details["alt_texts"]).filter_map(Value::as_str).next();
+        Some(Vec::from_iter(texts.into_iter().flatten()).join("\n"))
+            .filter(|text| !text.is_empty())
+            .or(alt.map(str::to_owned))
     }
 
     /// The column `text`.

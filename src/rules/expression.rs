@@ -6,6 +6,7 @@ use crate::store::sql::{literal, value};
 use anyhow::{Result, bail, ensure};
 use duckdb::Connection;
 use serde_json::Value;
+use std::collections::BTreeSet;
 
 /// Other table functions can write, or read files.
 const TABLE_FUNCTIONS: [&str; 6] = ["unnest", "range", "generate_series", "json_each", "json_tree", "ozone_status_at"];
@@ -48,27 +49,32 @@ fn nodes(tree: &Value) -> Vec<&Value> {
     all
 }
 
+/// The dotted names in the tree, in lower case. In `account.follows_any(…)` the function is the last part.
+fn paths(tree: &Value) -> impl Iterator<Item = Vec<String>> {
+    nodes(tree).into_iter().map(|node| {
+        let call = [&node["schema"], &node["function_name"]];
+        let is_chained = node["schema"].as_str().is_some_and(|schema| !schema.is_empty());
+        let parts = items(&node["column_names"]).chain(call.into_iter().filter(|_| is_chained));
+        parts.filter_map(Value::as_str).map(str::to_ascii_lowercase).collect()
+    })
+}
+
 fn refers_to(tree: &Value, columns: &[&str]) -> bool {
-    let is_one = |name: &str| columns.iter().any(|column| name.eq_ignore_ascii_case(column));
-    nodes(tree).into_iter().flat_map(|node| items(&node["column_names"])).filter_map(Value::as_str).any(is_one)
+    paths(tree).flatten().any(|name| columns.contains(&name.as_str()))
 }
 
 fn function_name(node: &Value) -> String {
     node["function_name"].as_str().unwrap_or_default().to_ascii_lowercase()
 }
 
-/// Puts `truth` in place of each operand of AND and OR that refers to one of `columns`. Says whether all is true then.
-fn loosen(node: &mut Value, columns: &[&str], truth: &Value) -> bool {
+/// Puts `truth` in place of each operand of AND and OR that `is_replaced`. Says whether all is true then.
+fn loosen(node: &mut Value, is_replaced: &dyn Fn(&Value) -> bool, truth: &Value) -> bool {
     if node["class"] == "CONJUNCTION" {
         let children = node["children"].as_array_mut().into_iter().flatten();
-        let are_true: Vec<bool> = children.map(|child| loosen(child, columns, truth)).collect();
+        let are_true: Vec<bool> = children.map(|child| loosen(child, is_replaced, truth)).collect();
         return if node["type"] == "CONJUNCTION_OR" { are_true.contains(&true) } else { !are_true.contains(&false) };
     }
-    let is_replaced = refers_to(node, columns);
-    if is_replaced {
-        *node = truth.clone();
-    }
-    is_replaced
+    is_replaced(node).then(|| *node = truth.clone()).is_some()
 }
 
 /// The first and the last argument, if this is a call of `function`. DuckDB 1.5 and 2.0 name them differently.
@@ -76,6 +82,25 @@ fn arguments<'a>(node: &'a Value, function: &str) -> Option<(&'a Value, &'a Valu
     let named = items(&node["arguments"]).map(|argument| &argument["expression"]);
     let all: Vec<&Value> = items(&node["children"]).chain(named).collect();
     if function_name(node) == function { Some((*all.first()?, *all.last()?)) } else { None }
+}
+
+/// DuckDB takes a dotted name that no table has, such as `allow.csv`, for that of a file.
+fn check_is_no_file(db: &Connection, table: &Value) -> Result<()> {
+    let [catalog, schema, name] =
+        ["catalog_name", "schema_name", "table_name"].map(|part| table[part].as_str().unwrap_or_default());
+    ensure!(!name.contains(['.', '/']), "it reads a file; load that into a table first");
+    let sql = "SELECT EXISTS (
+        FROM (SELECT database_name, schema_name, table_name FROM duckdb_tables()
+            UNION ALL SELECT database_name, schema_name, view_name FROM duckdb_views())
+        WHERE lower(table_name) = lower($3) AND lower(if($1 = '', $2, $1 || '.' || $2)) IN (
+            lower(database_name || '.' || schema_name),
+            if(schema_name = 'main', lower(database_name), NULL),
+            if(database_name IN (current_database(), 'system'), lower(schema_name), NULL)))";
+    ensure!(
+        schema.is_empty() || value(db, sql, [catalog, schema, name])?,
+        "there is no table {schema}.{name}; if it reads a file, load that into a table first"
+    );
+    Ok(())
 }
 
 impl Expression {
@@ -99,9 +124,9 @@ impl Expression {
             let (name, table_function) = (function_name(node), function_name(&node["function"]));
             ensure!(node["class"] != "PARAMETER", "it has a parameter, which nothing would fill");
             ensure!(!WITH_EFFECTS.contains(&name.as_str()), "it calls {name}, which does more than compute a value");
-            let is_file = node["type"] == "BASE_TABLE"
-                && node["table_name"].as_str().is_some_and(|name| name.contains(['.', '/']));
-            ensure!(!is_file, "it reads a file; load that into a table first");
+            if node["type"] == "BASE_TABLE" {
+                check_is_no_file(db, node)?;
+            }
             ensure!(
                 node["type"] != "TABLE_FUNCTION" || TABLE_FUNCTIONS.contains(&table_function.as_str()),
                 "it calls the table function {table_function}; it may query tables and views, and {}",
@@ -116,15 +141,58 @@ impl Expression {
         refers_to(&self.statement, columns)
     }
 
+    /// Whether it names one of these fields of a column, or the column as a whole. With no `fields`, any will do.
+    pub fn refers_to_fields(&self, column: &str, fields: &[&str]) -> bool {
+        paths(&self.statement).any(|path| {
+            let rest = path.iter().position(|name| name == column).map(|index| path.get(index + 1));
+            rest.is_some_and(|next| next.is_none_or(|next| fields.is_empty() || fields.contains(&next.as_str())))
+        })
+    }
+
+    /// The columns that it names outside its subqueries, which can only be the event's.
+    pub fn outer_columns(&self) -> BTreeSet<String> {
+        let (mut found, mut rest) = (BTreeSet::new(), vec![root_of(&self.statement)]);
+        while let Some(node) = rest.pop() {
+            found.extend(node["column_names"][0].as_str().map(str::to_ascii_lowercase));
+            let fields = node.as_object().into_iter().flatten().filter(|(name, _)| *name != "subquery");
+            rest.extend(items(node).chain(fields.map(|(_, child)| child)));
+        }
+        found
+    }
+
+    pub fn calls(&self, function: &str) -> bool {
+        nodes(&self.statement).into_iter().any(|node| function_name(node) == function)
+    }
+
+    /// The SQL of the last argument of each call of `function`.
+    pub fn last_arguments(&self, db: &Connection, function: &str) -> Vec<Result<String>> {
+        nodes(&self.statement)
+            .into_iter()
+            .filter_map(|node| Some(self.sql_of(db, arguments(node, function)?.1)))
+            .collect()
+    }
+
+    /// The sets that it names by a constant.
+    pub fn set_names(&self, db: &Connection) -> Result<BTreeSet<String>> {
+        let named = |node| arguments(node, "skywatch_set").or_else(|| arguments(node, "skywatch_in_set"));
+        let constants =
+            nodes(&self.statement).into_iter().filter_map(named).filter(|(name, _)| name["class"] == "CONSTANT");
+        constants
+            .map(|(name, _)| value(db, &format!("SELECT coalesce({}::VARCHAR, '')", self.sql_of(db, name)?), []))
+            .collect()
+    }
+
     /// Whether it may give an event another value each time.
     pub fn is_random(&self) -> bool {
         nodes(&self.statement).into_iter().any(|node| RANDOM.contains(&function_name(node).as_str()))
     }
 
     /// A condition that needs none of `columns`, and holds wherever this one can. `None` if that is everywhere.
-    pub fn without(&self, db: &Connection, columns: &[&str]) -> Result<Option<String>> {
+    /// `binds` says whether some SQL can do without them.
+    pub fn without(&self, db: &Connection, columns: &[&str], binds: &dyn Fn(&str) -> bool) -> Result<Option<String>> {
         let mut root = root_of(&self.statement).clone();
-        if loosen(&mut root, columns, root_of(&parse(db, "true")?)) {
+        let needs_them = |node: &Value| refers_to(node, columns) && !self.sql_of(db, node).is_ok_and(|sql| binds(&sql));
+        if loosen(&mut root, &needs_them, root_of(&parse(db, "true")?)) {
             Ok(None)
         } else {
             self.sql_of(db, &root).map(Some)
@@ -160,9 +228,10 @@ mod tests {
     fn only_the_operands_that_need_a_column_are_taken_as_true() {
         let (slow, text) =
             (json!({ "child": { "column_names": ["Slow", "age"] } }), json!({ "column_names": ["text"] }));
+        let is_slow = |node: &Value| refers_to(node, &["slow"]);
         let mut tree = both("AND", slow.clone(), text.clone());
-        assert!(!loosen(&mut tree, &["slow"], &json!(true)));
+        assert!(!loosen(&mut tree, &is_slow, &json!(true)));
         assert_eq!(tree, both("AND", json!(true), text.clone()));
-        assert!(loosen(&mut both("AND", both("OR", text, slow.clone()), slow), &["slow"], &json!(true)));
+        assert!(loosen(&mut both("AND", both("OR", text, slow.clone()), slow), &is_slow, &json!(true)));
     }
 }

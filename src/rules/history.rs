@@ -2,9 +2,10 @@
 
 use super::definition::Kind;
 use super::event::Event;
+use crate::store::Append;
 use crate::store::cursors::{self, Cursor};
 use crate::store::schema;
-use crate::store::sql::{has_rows, rows, value};
+use crate::store::sql::{among, has_rows, rows, value};
 use anyhow::Result;
 use duckdb::Connection;
 
@@ -17,14 +18,12 @@ pub fn all(db: &Connection) -> Result<String> {
     Ok(format!("({})", parts[..schema::version(db)?.clamp(1, 2)].join("UNION ALL\n")))
 }
 
-/// The events in rows of `all`, given the query from its `FROM` on.
-pub fn events(db: &Connection, rest_of_query: &str) -> Result<Vec<Event>> {
-    rows(
-        db,
-        &format!("SELECT kind, event_time, seq, did, subject, cid, json, 'create' {rest_of_query}"),
-        [],
-        Event::read,
-    )
+/// The events in rows of `all`, given the query from its `FROM` on; and each one's position in its table.
+pub fn events(db: &Connection, rest_of_query: &str) -> Result<(Vec<Event>, Vec<i64>)> {
+    let sql = format!(
+        "SELECT kind, event_time, seq, did, subject, cid, json, 'create', coalesce(table_position, 0) {rest_of_query}"
+    );
+    Ok(rows(db, &sql, [], |row| Ok((Event::read(row)?, row.get::<_, i64>(8)?)))?.into_iter().unzip())
 }
 
 /// The table of a kind that is followed, and what rises with each row of it.
@@ -69,8 +68,17 @@ pub fn start_following(db: &Connection, kind: Kind) -> Result<()> {
     Ok(())
 }
 
-/// The next rows after `position`, and the position that they lead to.
-pub fn next_after(db: &Connection, kind: Kind, position: i64) -> Result<Option<(Vec<Event>, i64)>> {
+/// Some new rows of a table.
+pub struct NewRows {
+    pub events: Vec<Event>,
+    /// The ids of the labels among them whose signatures are unchecked.
+    pub unchecked: Vec<i64>,
+    /// The position that they lead to.
+    pub end: i64,
+}
+
+/// The next rows after `position`.
+pub fn next_after(db: &Connection, kind: Kind, position: i64) -> Result<Option<NewRows>> {
     let Some((table, rising)) = followed(kind) else { return Ok(None) };
     let sql = format!(
         "SELECT max(next) FROM (SELECT {rising} AS next FROM {table} WHERE {rising} > {position} ORDER BY 1 ASC LIMIT {BATCH})"
@@ -81,5 +89,34 @@ pub fn next_after(db: &Connection, kind: Kind, position: i64) -> Result<Option<(
         all(db)?,
         kind.as_str()
     );
-    Ok(Some((events(db, &new)?, end)))
+    let (events, positions) = events(db, &new)?;
+    let unchecked =
+        positions.into_iter().zip(&events).filter(|(_, event)| event.is_unchecked_label()).map(|(id, _)| id).collect();
+    Ok(Some(NewRows { events, unchecked, end }))
+}
+
+/// Notes labels that the rules are to see again once they prove valid.
+pub fn await_verification(db: &Connection, ids: &[i64]) -> Result<()> {
+    Append::new(ids).column("id", |id| *id).to(db, "rule_unchecked_labels")
+}
+
+/// The next of those that have, with their ids.
+pub fn next_verified(db: &Connection) -> Result<(Vec<Event>, Vec<i64>)> {
+    if !has_rows(db, "rule_unchecked_labels")? {
+        return Ok(Default::default());
+    }
+    let valid = "SELECT id FROM labels SEMI JOIN rule_unchecked_labels USING (id) WHERE sig_status = 'valid'";
+    let (mut events, ids) = events(
+        db,
+        &format!(
+            "FROM {} WHERE kind = 'label' AND table_position IN ({valid} ORDER BY id ASC LIMIT {BATCH}) ORDER BY table_position ASC",
+            all(db)?
+        ),
+    )?;
+    events.iter_mut().for_each(|event| event.is_verified_late = true);
+    Ok((events, ids))
+}
+
+pub fn end_awaiting(db: &Connection, ids: &[i64]) -> Result<()> {
+    Ok(db.execute_batch(&format!("DELETE FROM rule_unchecked_labels WHERE {}", among("id", ids.iter().copied())))?)
 }

@@ -4,10 +4,11 @@ use super::batch::{Batch, IsStopped};
 use super::compile::CompiledRule;
 use super::definition::Mode;
 use super::event::Event;
-use super::lookups::{COLUMNS, Fetch, Lookup, Setup};
+use super::lookups::{COLUMNS, Fetch, Lookup, Question, Setup};
 use crate::actions::Action;
 use crate::net::Fault;
 use anyhow::{Result, bail};
+use duckdb::Connection;
 use futures_util::future::join_all;
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -24,6 +25,8 @@ const MOST_ROUNDS: usize = 20;
 pub type Candidates = (Arc<CompiledRule>, BTreeSet<usize>);
 /// The number of an event, and a rule that it matches.
 pub type Hit = (usize, Arc<CompiledRule>);
+/// The position of a lookup, and the events that need it.
+pub type Need<'a> = (usize, Vec<Question<'a>>);
 
 /// One of each lookup, by its position in `COLUMNS`.
 pub struct LookupRunner {
@@ -49,19 +52,19 @@ impl LookupRunner {
     /// With a `backlog` of lookups that events wait for, it asks neither those nor any that was slow last time.
     pub fn fetch(
         &self,
-        batch: &Batch,
-        candidates: &[Candidates],
+        db: &Connection,
+        needs: &[Need],
         timeout: Duration,
         backlog: Option<&BTreeSet<usize>>,
     ) -> Result<(Vec<usize>, Vec<Fault>)> {
         let (mut fetches, mut late, mut faults) = (Vec::new(), Vec::new(), Vec::new());
-        for (lookup, _, events) in needs(batch, candidates) {
+        for &(lookup, ref questions) in needs {
             // An event does not overtake those that wait, since their rules may set flags that it must see.
             if backlog.is_some_and(|backlog| backlog.contains(&lookup)) {
                 late.push(lookup);
                 continue;
             }
-            match Arc::clone(&self.lookups[lookup]).fetch(batch.db, &events)? {
+            match Arc::clone(&self.lookups[lookup]).fetch(db, questions)? {
                 Some(_) if backlog.is_some() && self.was_slow[lookup].load(Relaxed) => late.push(lookup),
                 fetch => fetches.extend(fetch.map(|fetch| (lookup, fetch))),
             }
@@ -99,15 +102,20 @@ impl LookupRunner {
         &self,
         batch: &mut Batch,
         candidates: &[Candidates],
+        mut needs: Vec<Need>,
         have_waited: bool,
         hits: &mut Vec<Hit>,
     ) -> Result<()> {
         let mut values = BTreeMap::<usize, Vec<(usize, Value)>>::new();
-        for (lookup, numbers, events) in needs(batch, candidates) {
-            for (number, value) in
-                numbers.into_iter().zip(self.lookups[lookup].values(batch.db, &events, have_waited)?)
+        for (_, questions) in &mut needs {
+            // Some may have gone to wait since.
+            questions.retain(|question| candidates.iter().any(|(_, numbers)| numbers.contains(&question.number)));
+        }
+        for (lookup, questions) in needs.iter().filter(|(_, questions)| !questions.is_empty()) {
+            for (question, value) in
+                questions.iter().zip(self.lookups[*lookup].values(batch.db, questions, have_waited)?)
             {
-                values.entry(number).or_default().push((lookup, value));
+                values.entry(question.number).or_default().push((*lookup, value));
             }
         }
         // An event must see the flags that earlier events of its batch have set, so the rules run until those settle.
@@ -138,8 +146,11 @@ impl LookupRunner {
     ) -> BTreeMap<usize, String> {
         let mut flags = HashMap::<&str, Vec<(usize, &str)>>::new();
         for (number, rule) in hits.iter().map(|(number, compiled)| (*number, &compiled.rule)) {
-            if let (Action::Flag, Mode::Live, Some(flag)) = (rule.action, rule.mode, &rule.value) {
-                flags.entry(events[number].target(rule.target).0).or_default().push((number, flag));
+            for asked in rule.actions.iter().filter(|asked| (asked.action, rule.mode) == (Action::Flag, Mode::Live)) {
+                flags
+                    .entry(events[number].target(asked.target).0)
+                    .or_default()
+                    .extend(asked.value.as_deref().map(|flag| (number, flag)));
             }
         }
         let object = |(&number, values): (&usize, &Vec<(usize, Value)>)| {
@@ -155,13 +166,26 @@ impl LookupRunner {
     }
 }
 
-/// Each lookup that is needed, with the events that need it and their numbers.
-fn needs<'a>(batch: &Batch<'a>, candidates: &[Candidates]) -> Vec<(usize, BTreeSet<usize>, Vec<&'a Event>)> {
-    let of_lookup = |lookup| {
-        let needing = candidates.iter().filter(|(compiled, _)| compiled.lookups.contains(&lookup));
-        let numbers: BTreeSet<usize> = needing.flat_map(|(_, numbers)| numbers).copied().collect();
-        let events: Vec<&Event> = numbers.iter().map(|number| &batch.events[*number]).collect();
-        (!events.is_empty()).then_some((lookup, numbers, events))
-    };
-    (0..COLUMNS.len()).filter_map(of_lookup).collect()
+/// Each lookup that the candidates need.
+pub fn needs<'a>(batch: &mut Batch<'a>, candidates: &[Candidates]) -> Vec<Need<'a>> {
+    let mut all = BTreeMap::<usize, BTreeMap<usize, BTreeSet<String>>>::new();
+    for (compiled, numbers) in candidates.iter().filter(|(_, numbers)| !numbers.is_empty()) {
+        for lookup in &compiled.lookups {
+            let asked = all.entry(*lookup).or_default();
+            for number in numbers {
+                asked.entry(*number).or_default();
+            }
+        }
+        for (lookup, list) in &compiled.lookup_arguments {
+            for (number, json) in
+                batch.texts(&compiled.rule, "", &format!("to_json({list})::VARCHAR"), numbers.iter().copied())
+            {
+                let arguments: Vec<Option<String>> = serde_json::from_str(&json).unwrap_or_default();
+                all.entry(*lookup).or_default().entry(number).or_default().extend(arguments.into_iter().flatten());
+            }
+        }
+    }
+    let events = batch.events;
+    let question = |(number, arguments)| Question { number, event: &events[number], arguments };
+    all.into_iter().map(|(lookup, asked)| (lookup, asked.into_iter().map(question).collect())).collect()
 }

@@ -2,54 +2,80 @@
 
 use super::batch::Batch;
 use super::compile::{CompiledCounter, CompiledRule};
-use super::definition::{Counter, Kind, Rule};
-use super::{history, stored_counts};
-use crate::atproto::datetime::Time;
-use crate::store::Append;
+use super::definition::{Counter, Fields, Kind, Mode, Rule, RuleAction};
+use crate::atproto::items;
 use crate::store::shortage::Shortage;
 use crate::store::sql::rows;
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use duckdb::Connection;
+use serde_json::Value;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-/// A name and the other columns, as they are stored.
-type Stored<const N: usize> = Vec<(String, [Option<String>; N])>;
+/// What is broken may name a table that has been made since.
+const RETRY_BROKEN_AFTER: Duration = Duration::from_secs(10);
+
+/// Names with their definitions, as they are stored.
+pub type Stored = Vec<(String, Fields)>;
 
 /// All rules and counters of a database.
 #[derive(Default)]
 pub struct Rulebook {
-    stored: (Stored<8>, Stored<4>),
+    stored: (Stored, Stored),
+    read_at: Option<Instant>,
     pub rules: Vec<Arc<CompiledRule>>,
+    /// Those whose mode is `off`.
+    pub resting: Vec<Arc<CompiledRule>>,
     pub counters: Vec<CompiledCounter>,
     /// Those that cannot run, by name, and why.
     pub broken: Vec<(String, String)>,
 }
 
-fn stored<const N: usize>(db: &Connection, table: &str, fields: [&str; N]) -> Result<Stored<N>> {
+/// A row is read whole, since a file of version 1 has fewer columns.
+fn stored(db: &Connection, table: &str) -> Result<Stored> {
     let sql = format!(
-        "SELECT name, {}::VARCHAR FROM {table} QUALIFY rowid = max(rowid) OVER (PARTITION BY name) ORDER BY name ASC",
-        fields.join("::VARCHAR, ")
+        "SELECT name, to_json(whole)::VARCHAR FROM {table} AS whole
+         QUALIFY rowid = max(rowid) OVER (PARTITION BY name) ORDER BY name ASC"
     );
-    rows(db, &sql, [], |row| Ok((row.get(0)?, std::array::from_fn(|index| row.get(index + 1).ok().flatten()))))
+    rows(db, &sql, [], |row| Ok((row.get(0)?, serde_json::from_str(row.get_ref(1)?.as_str()?).unwrap_or_default())))
 }
 
-/// The stored counters whose definitions can be read.
-fn stored_counters(db: &Connection) -> Result<Vec<Counter>> {
-    let all = stored(db, "rule_counters", Counter::FIELDS)?;
-    Ok(all.into_iter().filter_map(|(name, fields)| Counter::read(&name, fields).ok()).collect())
+/// A rule's first action has columns of its own.
+pub fn stored_rules(db: &Connection) -> Result<Stored> {
+    let mut all = stored(db, "rules")?;
+    for (_, fields) in &mut all {
+        let others = fields.shift_remove("other_actions").unwrap_or_default();
+        if items(&others).next().is_some() {
+            let first = RuleAction::FIELDS.into_iter().filter_map(|name| fields.shift_remove_entry(name)).collect();
+            fields
+                .insert("actions".into(), [Value::Object(first)].into_iter().chain(items(&others).cloned()).collect());
+        }
+        fields.retain(|name, value| Rule::FIELDS.contains(&name.as_str()) && !value.is_null());
+    }
+    Ok(all)
+}
+
+pub fn stored_counters(db: &Connection) -> Result<Stored> {
+    let mut all = stored(db, "rule_counters")?;
+    all.iter_mut().for_each(|(_, fields)| {
+        fields.retain(|name, value| Counter::FIELDS.contains(&name.as_str()) && !value.is_null())
+    });
+    Ok(all)
 }
 
 impl Rulebook {
-    /// Reads the tables anew, and says whether they have changed.
-    pub fn refresh(&mut self, db: &Connection) -> Result<bool> {
-        let now = (stored(db, "rules", Rule::FIELDS)?, stored(db, "rule_counters", Counter::FIELDS)?);
-        if now == self.stored {
-            return Ok(false);
+    /// Reads the tables anew.
+    pub fn refresh(&mut self, db: &Connection) -> Result<()> {
+        let now = (stored_rules(db)?, stored_counters(db)?);
+        let is_due = !self.broken.is_empty() && self.read_at.is_some_and(|at| at.elapsed() > RETRY_BROKEN_AFTER);
+        if now == self.stored && !is_due {
+            return Ok(());
         }
         // A failure on the way must leave the book as it was, to be read again.
-        let (batch, mut book) = (Batch::empty(db)?, Self { stored: now.clone(), ..Self::default() });
+        let (batch, mut book) =
+            (Batch::empty(db)?, Self { stored: now.clone(), read_at: Some(Instant::now()), ..Self::default() });
         for (name, fields) in now.1 {
-            match Counter::read(&name, fields).and_then(|counter| CompiledCounter::new(&batch, counter)) {
+            match Counter::read(&name, &fields).and_then(|counter| CompiledCounter::new(&batch, counter)) {
                 Ok(counter) => book.counters.push(counter),
                 Err(why) if Shortage::of(&why).is_some() => return Err(why),
                 Err(why) => book.broken.push((format!("counters.{name}"), format!("{why:#}"))),
@@ -57,15 +83,18 @@ impl Rulebook {
         }
         batch.set_counts(book.counters.iter().map(|compiled| &compiled.counter), &Default::default())?;
         for (name, fields) in now.0 {
-            let compiled = Rule::read(&name, fields).and_then(|rule| CompiledRule::new(&batch, rule));
-            match compiled.and_then(|compiled| compiled.check(&batch, false).map(|()| compiled)) {
+            let is_off =
+                fields.get("mode").and_then(Value::as_str).and_then(|mode| Mode::parse(mode).ok()) == Some(Mode::Off);
+            match Rule::read(&name, &fields).and_then(|rule| CompiledRule::new(&batch, rule, false)) {
+                Ok(rule) if is_off => book.resting.push(Arc::new(rule)),
                 Ok(rule) => book.rules.push(Arc::new(rule)),
                 Err(why) if Shortage::of(&why).is_some() => return Err(why),
+                Err(_) if is_off => {}
                 Err(why) => book.broken.push((name, format!("{why:#}"))),
             }
         }
         *self = book;
-        Ok(true)
+        Ok(())
     }
 
     /// Whether a rule or counter runs on events of this kind.
@@ -78,50 +107,14 @@ impl Rulebook {
     pub fn concerns(&self, kinds: &[Kind]) -> bool {
         !self.broken.is_empty() || kinds.iter().any(|kind| self.runs_on(*kind))
     }
-}
 
-/// Checks a rule, and adds or replaces it.
-pub fn save_rule(db: &Connection, rule: &Rule) -> Result<()> {
-    let (batch, counters) = (Batch::empty(db)?, stored_counters(db)?);
-    let compiled = CompiledRule::new(&batch, rule.clone())?;
-    ensure!(
-        !compiled.reads_counters || !counters.is_empty(),
-        "the condition reads a counter, but there is none; add it with skywatch_add_counter first"
-    );
-    batch.set_counts(counters.iter(), &Default::default())?;
-    compiled.check(&batch, true)?;
-    history::start_following(db, rule.kind)?;
-    db.execute("DELETE FROM rules WHERE name = ?", [&rule.name])?;
-    db.execute("DELETE FROM rule_errors WHERE rule = ?", [&rule.name])?;
-    Append::new([rule])
-        .column("name", |rule| rule.name.as_str())
-        .column("kind", |rule| rule.kind.as_str())
-        .column("condition", |rule| rule.condition.as_str())
-        .column("action", |rule| rule.action.as_str())
-        .column("value", |rule| rule.value.as_deref())
-        .column("target", |rule| rule.target.as_str())
-        .column("mode", |rule| rule.mode.as_str())
-        .column("comment", |rule| rule.comment.as_deref())
-        .column("notify", |rule| rule.notify)
-        .column("created_at", |_| Time::now())
-        .to(db, "rules")
-}
-
-/// Checks a counter, and adds or replaces it. One that has changed starts from zero.
-pub fn save_counter(db: &Connection, counter: &Counter) -> Result<()> {
-    CompiledCounter::new(&Batch::empty(db)?, counter.clone())?;
-    if stored_counters(db)?.contains(counter) {
-        return Ok(());
+    /// Whether the rule may judge a label otherwise once its signature has been checked.
+    pub fn depends_on_signatures(&self, rule: &CompiledRule) -> bool {
+        rule.reads_sig_status || self.counters.iter().any(|one| one.reads_sig_status && rule.reads(&one.counter))
     }
-    history::start_following(db, counter.kind)?;
-    db.execute("DELETE FROM rule_counters WHERE name = ?", [&counter.name])?;
-    db.execute("DELETE FROM rule_errors WHERE rule = ?", [counter.error_name()])?;
-    stored_counts::reset(db, &counter.name)?;
-    Append::new([counter])
-        .column("name", |counter| counter.name.as_str())
-        .column("kind", |counter| counter.kind.as_str())
-        .column("key", |counter| counter.key.as_str())
-        .column("condition", |counter| counter.condition.as_str())
-        .column("count_distinct", |counter| counter.count_distinct.as_deref())
-        .to(db, "rule_counters")
+
+    /// Whether any rule or counter may.
+    pub fn heeds_signatures(&self) -> bool {
+        self.rules.iter().any(|rule| rule.reads_sig_status) || self.counters.iter().any(|one| one.reads_sig_status)
+    }
 }

@@ -1,5 +1,6 @@
-//! The table of events that wait for a slow lookup. They are stored with their cursor, so a crash loses none.
+//! The table of events that wait for a slow lookup or rule. They are stored with their cursor, so a crash loses none.
 
+use super::compile::CompiledRule;
 use super::definition::Kind;
 use super::event::Event;
 use super::lookup_runner::Candidates;
@@ -26,6 +27,7 @@ pub struct Waiting {
     pub matched: Vec<i64>,
     /// The column `counters` as it stood at the event, in JSON.
     pub counts: Option<String>,
+    pub is_verified_late: bool,
     /// The positions of the lookups that the rules need. They have a column of their own.
     #[serde(skip)]
     pub lookups: BTreeSet<usize>,
@@ -72,29 +74,38 @@ impl Backlog {
 
     /// Moves the events that need a `late` lookup from `candidates` to `new`. Says whether there was room for all.
     pub fn defer(
-        mut self,
+        &mut self,
         events: &[Event],
         candidates: &mut [Candidates],
         late: &[usize],
         new: &mut BTreeMap<usize, Waiting>,
     ) -> bool {
         let mut has_room_for_all = true;
-        for (compiled, numbers) in candidates {
-            if !compiled.lookups.iter().any(|lookup| late.contains(lookup)) {
-                continue;
-            }
-            numbers.retain(|number| {
-                if !new.contains_key(number) && !self.admit(&events[*number]) {
-                    return true;
-                }
-                let waiting = new.entry(*number).or_default();
-                waiting.rules.push(compiled.version);
-                waiting.lookups.extend(&compiled.lookups);
-                false
-            });
+        for (compiled, numbers) in
+            candidates.iter_mut().filter(|(one, _)| one.lookups.iter().any(|lookup| late.contains(lookup)))
+        {
+            numbers.retain(|number| !self.add(events, *number, compiled, new));
             has_room_for_all &= numbers.is_empty();
         }
         has_room_for_all
+    }
+
+    /// Has an event wait for a rule, and says whether there was room.
+    pub fn add(
+        &mut self,
+        events: &[Event],
+        number: usize,
+        rule: &CompiledRule,
+        new: &mut BTreeMap<usize, Waiting>,
+    ) -> bool {
+        if !new.contains_key(&number) && !self.admit(&events[number]) {
+            return false;
+        }
+        let waiting = new.entry(number).or_default();
+        waiting.rules.push(rule.version);
+        waiting.lookups.extend(&rule.lookups);
+        waiting.is_verified_late = events[number].is_verified_late;
+        true
     }
 
     fn admit(&mut self, event: &Event) -> bool {
@@ -141,7 +152,7 @@ pub fn next_page(db: &Connection, kinds: &[Kind]) -> Result<Page> {
     );
     let found = rows(db, &sql, [], |row| {
         let waiting: Waiting = serde_json::from_str(row.get_ref(9)?.as_str()?).unwrap_or_default();
-        Ok((row.get::<_, i64>(8)?, Event::read(row)?, waiting))
+        Ok((row.get::<_, i64>(8)?, Event { is_verified_late: waiting.is_verified_late, ..Event::read(row)? }, waiting))
     })?;
     let (ids, events, waiting) = found.into_iter().collect();
     Ok(Page { ids, events, waiting })

@@ -17,11 +17,13 @@ use tokio::sync::Notify;
 
 /// Keeps the highest `seq`, so that deleting rows cannot make it go back.
 const CURSOR: &str = "issued_labels";
+/// It is there from the start of an import until our labeler first serves.
+const TAKEOVER_CURSOR: &str = "import_labels";
 const COLUMNS: &str = "seq, ver, src, uri, cid, val, if(neg_sent, neg, NULL), cts_text, exp_text, sig, signing_key";
 
 words!(
     /// What had a label issued.
-    IssuedBy, "issued_by": Rule "rule", Person "person", Import "import"
+    IssuedBy, "issued_by": Rule "rule", Person "person", Undo "undo", Import "import"
 );
 
 /// The engine holds one, by which the server learns of a commit of labels.
@@ -63,6 +65,16 @@ pub fn head(db: &Connection) -> Result<i64> {
 /// Makes the next label's `seq` higher than `seq`.
 pub fn skip_to(db: &Connection, seq: i64) -> Result<()> {
     cursors::save(db, CURSOR, &Cursor::at(seq.max(head(db)?)))
+}
+
+/// Notes whether an earlier labeler may still be issuing, whose next `seq` a label of ours would take.
+pub fn set_taking_over(db: &Connection, is_under_way: bool) -> Result<()> {
+    db.execute("DELETE FROM cursors WHERE source = ?", [TAKEOVER_CURSOR])?;
+    if is_under_way { cursors::save(db, TAKEOVER_CURSOR, &Cursor::at(0)) } else { Ok(()) }
+}
+
+pub fn is_taking_over(db: &Connection) -> Result<bool> {
+    Ok(cursors::load(db, TAKEOVER_CURSOR)?.is_some())
 }
 
 /// A stream has the labels of one labeler.

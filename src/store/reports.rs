@@ -17,6 +17,7 @@ pub struct Filed {
     pub is_appeal: bool,
     pub is_open: bool,
     pub created_at: Time,
+    pub rule: Option<String>,
 }
 
 /// Returns its id. `rule` is the rule of ours that files it.
@@ -38,10 +39,10 @@ pub fn append(db: &Connection, report: &Report, rule: Option<&str>, created_at: 
 
 /// The reports on any of the subjects.
 pub fn about(db: &Connection, subjects: &[String]) -> Result<Vec<Filed>> {
-    let columns = "id, subject, reason_type, reported_by, is_appeal, resolved_at IS NULL, created_at";
+    let columns = "id, subject, reason_type, reported_by, is_appeal, resolved_at IS NULL, created_at, rule";
     rows(db, &format!("SELECT {columns} FROM reports WHERE {}", one_of("subject", subjects)), [], |row| {
-        let (id, subject, reason_type, reported_by, is_appeal, is_open, created_at) = row.try_into()?;
-        Ok(Filed { id, subject, reason_type, reported_by, is_appeal, is_open, created_at })
+        let (id, subject, reason_type, reported_by, is_appeal, is_open, created_at, rule) = row.try_into()?;
+        Ok(Filed { id, subject, reason_type, reported_by, is_appeal, is_open, created_at, rule })
     })
 }
 

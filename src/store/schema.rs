@@ -8,8 +8,7 @@ use duckdb::Connection;
 /// Entry `n` takes version `n` to `n + 1`, in SQL or in Rust. A released entry never changes.
 const MIGRATIONS: [fn(&Connection) -> Result<()>; 2] = [to_version_1, to_version_2];
 /// Undoes `require`, for a connection on which that is not rolled back.
-pub const DROP_STAND_INS: &str =
-    "DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs";
+pub const DROP_STAND_INS: &str = "DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs; DROP VIEW IF EXISTS temp.main.reports";
 pub const VERSION: usize = MIGRATIONS.len();
 
 fn to_version_1(db: &Connection) -> Result<()> {
@@ -30,6 +29,8 @@ fn to_version_2(db: &Connection) -> Result<()> {
         ("profile_blobs", "blob_key"),
         ("hydration", "stored_cid_key"),
         ("rule_actions", "action_key"),
+        ("rules", "created_at"),
+        ("rule_counters", "count_distinct"),
     ] {
         if let Some(added) = columns_of(db, table)?.iter().skip_while(|column| *column != last).nth(1) {
             bail!("the column {added} was added to {table}; copy it to a table of your own, and drop it");
@@ -39,7 +40,8 @@ fn to_version_2(db: &Connection) -> Result<()> {
         include_str!("../../sql/002_tables.sql"),
         include_str!("../../sql/002_views.sql"),
         include_str!("../../sql/002_rules.sql"),
-        include_str!("../../sql/002_labeler.sql")
+        include_str!("../../sql/002_labeler.sql"),
+        include_str!("../../sql/002_rule_views.sql")
     ))?)
 }
 

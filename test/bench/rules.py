@@ -5,6 +5,7 @@ SKYWATCH_RELEASED names the extension file of the last release, to compare with.
 
 import json
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -124,7 +125,7 @@ def new_database(bench: Bench, net: Network, extension: object) -> Iterator[Shel
                 db.sql(statement)
         yield db
     for file in bench.folder.glob("rules.duckdb*"):
-        file.unlink()
+        shutil.rmtree(file) if file.is_dir() else file.unlink()
 
 
 def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = EXTENSION, keys: int = 0) -> Replay:

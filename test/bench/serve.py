@@ -81,6 +81,5 @@ def measure(bench: Bench) -> Iterator[Row]:
         with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:
             db.sql(f"CALL skywatch_serve({port})")
             seconds_of_all, added_by_all = replay(db, url, 10 * count)
-            yield Row(
-                f"Serving {10 * count:,} labels to one consumer", f"{seconds_of_all:.1f} s, {added_by_all:.0f} MB added"
-            )
+            work = f"Memory added by serving {10 * count:,} labels to one consumer"
+            yield under(work, added_by_all, 100, " MB", f"{seconds_of_all:.1f} s", f"{added:.0f} MB for {count:,}")

@@ -206,3 +206,15 @@ def test_ozone_is_the_destination_if_both_are_set_up(as_labeler, ozone, net, fir
     assert (name_of(first["subject"]), first["event"]["durationInHours"], len(others)) == (author, 48, 2)
     assert first["event"]["comment"] == "[skywatch_act] seen twice"
     assert db.count("issued_labels") == 1
+
+
+def test_a_label_names_the_version_that_the_person_saw(as_labeler, net, labeler, author):
+    db, seen = as_labeler(), net.post(author, "free coins", "key")
+    labeler.label(seen, "rude")
+    db.capture(labeler)
+    edited = net.post(author, "harmless", "key")
+    db.sql(f"INSERT INTO records (uri, cid, fetched_at) VALUES ('{edited['uri']}', '{edited['cid']}', '2999-01-01')")
+
+    act(db, None, query="SELECT uri FROM posts WHERE text = 'free coins'")
+
+    assert db.column("SELECT cid FROM issued_labels") == [seen["cid"]]

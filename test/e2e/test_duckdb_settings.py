@@ -23,7 +23,7 @@ def test_every_sort_names_its_direction():
     terms = [(name, term) for name, order in orders for term in re.sub(BRACKETS, "", order).split(",")]
 
     assert len(terms) > 100
-    assert [(name, term) for name, term in terms if not re.search(r"ASC|DESC|random|{ties}|{ORDER}", term)] == []
+    assert [(name, term) for name, term in terms if not re.search(r"ASC|DESC|random|{ties}", term)] == []
 
 
 @pytest.mark.both_versions

@@ -6,8 +6,10 @@ import pytest
 
 from support.acting import SENT, act, issue
 from support.consumer import Consumer, is_signed
+from support.live_rules import add_live_rule, settled
 from support.own_labeler import OwnLabeler
 from support.paths import ROOT
+from support.watching import START, watch
 
 EXAMPLE = ROOT / "examples/labels.toml"
 STREAM = "SELECT seq, uri, val, neg FROM issued_labels ORDER BY seq"
@@ -141,3 +143,27 @@ def test_after_a_rotation_old_labels_are_served_under_the_new_key(shell, net):
         assert "signatures" not in failures(db)
         db.close()
     assert streams[0][0] | {"sig": None} == streams[1][0] | {"sig": None}
+
+
+def test_rules_issue_nothing_while_the_earlier_labeler_may_still(as_labeler, net, labeler, firehose, author):
+    db, call = as_labeler(SKYWATCH_LABELER_DID=labeler.did), f"CALL skywatch_import_labels('{labeler.url}')"
+    labeler.label(author)
+    db.sql(call)
+    add_live_rule(db, "label", "spam")
+    post = net.post(author, "label")
+    assert "takeover" in watch(db, firehose, START)["message"]
+    labeler.label(author, neg=True)
+
+    db.sql(call)
+    db.sql("CALL skywatch_serve()")
+
+    assert settled(db, 1) == [SENT]
+    assert db.rows(STREAM) == [(1, author, "spam", False), (2, author, "spam", True), (3, post["uri"], "spam", False)]
+
+
+def test_a_stream_that_takes_the_connection_and_sends_nothing_does_not_pass(shell, labeler, author):
+    db = shell(SKYWATCH_STREAM_TIMEOUT="1s")
+    labeler.label(author)
+    db.capture(labeler)
+    labeler.set(first_page_ms=60_000, flavor="relay")
+    assert "has sent none" in failures(db, labeler.handle)["stream"]

@@ -134,3 +134,42 @@ def test_rules_run_on_reports_but_not_on_their_own(serving, net, own, author, re
     ]
     assert db.value("SELECT examined FROM skywatch_backtest('label')") == 1
     assert act(db, author, "report", "rude") == [("skipped", "it was reported for that reason within the last day")]
+
+
+def test_an_acknowledgement_that_has_waited_closes_no_later_appeal(serving, net, own, author, reporter):
+    db = serving(SKYWATCH_LABEL_RATE="1/h")
+    own.report(reporter, author)
+    act(db, reporter)
+    assert [state for state, _ in act(db, author) + act(db, author, "acknowledge", None)] == ["pending"] * 2
+    own.report(author, author, APPEAL)
+
+    db.sql("CALL skywatch_stop()")
+    db.sql("SET skywatch_label_rate = 'none'")
+    db.sql("CALL skywatch_serve()")
+
+    assert settled(db, 3) == [SENT] * 3
+    assert db.rows("SELECT is_appeal, resolved_at IS NULL FROM reports ORDER BY id") == [(False, False), (True, True)]
+
+
+def test_a_reported_post_is_no_presumed_negative(serving, net, own, author, reporter):
+    db, reported = serving(), net.post(author, "reported")
+    own.report(reporter, reported)
+    db.sql(f"CALL skywatch_hydrate('{net.post(author, 'plain')['uri']}')")
+    eventually(lambda: db.count("posts") == 2)
+
+    db.sql("CALL skywatch_export('dataset', presumed_negatives := true)")
+
+    assert db.column("SELECT text FROM 'dataset/posts/*.parquet'") == ["plain"]
+
+
+def test_slack_can_be_spared_the_reports(serving, own, webhook, author, reporter):
+    db = serving(SKYWATCH_SLACK_WEBHOOK=webhook.url, SKYWATCH_SLACK_REPORTS="false")
+    own.report(reporter, author)
+    act(db, author)
+    db.sql("CALL skywatch_stop()")
+    assert webhook.texts() == [f"By hand: label spam on {author}"]
+
+
+def test_an_address_that_sends_bad_tokens_is_held_off(serving, own, author):
+    serving(SKYWATCH_SERVE_RATE="3/h")
+    assert [own.post_report("junk", report_body(author))[0] for _ in range(5)] == [401] * 3 + [429] * 2

@@ -70,9 +70,14 @@ def test_a_consumer_that_does_not_read_is_cut_off_and_holds_up_nobody(serving, o
     db = serving(SKYWATCH_SERVE_CONNECTIONS="3")
     issue(db, 6000)
     stalled = Consumer(own.url, 0, sockopt=[(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)])
-    assert len(Consumer(own.url, 0).take(6000)) == 6000
+    healthy = Consumer(own.url, 0)
+    issue(db, 1, first=6000)
 
-    eventually(lambda: any("too slow" in line["message"] for line in db.log()))
+    def is_cut_off():
+        return any("too slow" in line["message"] for line in db.log())
+
+    assert (len(healthy.take(6001)), is_cut_off()) == (6001, False)
+    eventually(is_cut_off)
     *labels, last = iter(stalled.frame, None)
     assert (last[1]["error"], stalled.close_code) == ("ConsumerTooSlow", 1008)
     assert [body["seq"] for _, body in labels] == list(range(1, len(labels) + 1))
@@ -193,3 +198,22 @@ def test_no_label_that_a_consumer_saw_is_lost_or_changed_by_a_kill(serving, own)
     served = dict(Consumer(own.url, 0).take(count))
     assert (list(served), len({label["uri"] for label in served.values()})) == (list(range(1, count + 1)), count)
     assert seen == {seq: served[seq] for seq in range(1, len(seen) + 1)}
+
+
+def test_after_a_restore_new_labels_skip_what_consumers_have_seen(as_labeler, own):
+    db = as_labeler()
+    issue(db, 1)
+    db.sql("CALL skywatch_serve(last_seq := 70)")
+    ahead = Consumer(own.url, 70)
+    issue(db, 1, first=1)
+    assert (seqs(ahead.take(1)), seqs(Consumer(own.url, 0).take(2))) == ([71], [1, 71])
+
+
+def test_with_an_ozone_too_the_setting_decides_where_actions_go(as_labeler, ozone, author):
+    db = as_labeler(**ozone.admin_settings())
+    assert "actions go to Ozone" in db.sql("CALL skywatch_serve()")[0]["message"]
+    act(db, author)
+    db.sql("SET skywatch_act_through = 'labeler'")
+    act(db, author, value="rude")
+    assert db.column("SELECT destination FROM rule_actions ORDER BY id") == ["ozone", "labeler"]
+    assert db.column("SELECT val FROM issued_labels") == ["rude"]

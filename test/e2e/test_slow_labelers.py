@@ -40,6 +40,17 @@ def test_a_labeler_that_pauses_between_pages_is_read_to_its_end(db, net, flavor)
     assert len(cursors_asked(labeler)) <= 4
 
 
+@pytest.mark.parametrize("delay_ms", [400, 2000])
+def test_a_labeler_that_is_slow_with_each_first_page_is_read_on_few_connections(db, labeler, delay_ms):
+    labeler.bulk(5000, signature="none")
+    labeler.set(first_page_ms=delay_ms)
+
+    follow(db, labeler, *QUICK)
+
+    eventually(lambda: db.count("labels") == 5000)
+    assert len(cursors_asked(labeler)) <= 4
+
+
 def test_a_labeler_that_may_still_be_loading_its_first_page_is_named_in_the_message(db, labeler):
     labeler.set(flavor="relay")
 

@@ -4,6 +4,7 @@ Tests of other people's servers take their DIDs from the simulated network inste
 """
 
 import json
+import os
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
@@ -80,7 +81,7 @@ def arroba(tmp_path_factory):
 @pytest.fixture
 def internet(tmp_path):
     if reason := why_unavailable():
-        pytest.skip(reason)
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     with Internet(tmp_path / "internet") as network:
         yield network
 

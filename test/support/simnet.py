@@ -84,6 +84,7 @@ class Network:
             raise ValueError(refusal.read().decode()) from None
 
     def add_pds(self) -> str:
+        """Like arroba, it lists records from the oldest, and says that one is gone by a plain InvalidRequest."""
         url = str(self.command("add_pds"))
         self.set_service(url, latency_ms=self.latency_ms)
         return url
@@ -103,7 +104,7 @@ class Network:
         For the AppView's getProfiles: created_at (by default when it was made; None leaves it out), followers (0),
         follows and posts (by default its records are counted), and labels (a list of values).
         For its #atproto key: repo_curve (k256, p256), legacy_key, and repo_key, any text, which picks another key.
-        Its PLC history: operations, each with the verificationMethods and services that it has beside the PDS's.
+        Its PLC history: registered_at, and operations, each with its verificationMethods and services beside the PDS's.
         After a change of key the commit keeps its old signature, which no longer verifies, until the next write.
         """
         self.command("set_account", did=did, **traits)
@@ -206,6 +207,7 @@ class Stream:
         """For later connections: inclusive=True (cursor), replay_per_second, too_slow_after (replayed frames), and
         oldest, the first seq still kept: a cursor that asks for more gets #info OutdatedCursor, then the rest.
         With flavor="relay", a cursor beyond the head gets the live frames instead of FutureCursor.
+        A labeler's replay starts after first_page_ms (150), in which it answers pings.
         page_pause_ms pauses a replay after each `page` frames (100). A skyware labeler blocks early in each replay, by
         the size of its backlog or for block_ms. A bsky-watch labeler answers no ping, and sends one each ping_ms."""
         self.command("set_stream", **traits)

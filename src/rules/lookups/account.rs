@@ -1,6 +1,6 @@
 //! The column `account`: an event's author as the AppView shows it, with what this database holds on it.
 
-use super::lookup::{Column, Fetch, Lookup, Setup};
+use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
 use super::stored_accounts::{StoredAccounts, Visible};
 use crate::atproto::items;
 use crate::atproto::syntax::is_did;
@@ -11,7 +11,6 @@ use crate::rules::definition::Kind;
 use crate::rules::event::Event;
 use anyhow::Result;
 use duckdb::Connection;
-use futures_util::{StreamExt, stream};
 use hashlink::LruCache;
 use serde_json::{Value, json};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -22,22 +21,27 @@ const CACHED_ACCOUNTS: usize = 200_000;
 const CACHED_FOR: Duration = Duration::from_secs(3600);
 /// An account that the AppView does not show may just be new.
 const ABSENCE_CACHED_FOR: Duration = Duration::from_secs(30);
-const REQUESTS_AT_ONCE: usize = 16;
 
 /// Its entry among the lookups.
 pub const COLUMN: Column = Column {
     name: "account",
+    column: "account",
+    fields: &[],
     structure: r#"{
         "handle": "VARCHAR", "display_name": "VARCHAR", "description": "VARCHAR", "has_avatar": "BOOLEAN",
         "created_at": "BIGINT", "followers": "BIGINT", "follows": "BIGINT", "posts": "BIGINT",
-        "labels": ["VARCHAR"], "negated_labels": ["VARCHAR"], "flags": ["VARCHAR"], "takendown": "BOOLEAN"
+        "labels": ["VARCHAR"], "negated_labels": ["VARCHAR"], "flags": ["VARCHAR"], "takendown": "BOOLEAN",
+        "pds": "VARCHAR"
     }"#,
     expression: "{
         'handle': found.handle, 'display_name': found.display_name, 'description': found.description,
-        'has_avatar': found.has_avatar, 'created_at': make_timestamp(found.created_at),
-        'age': event_time - make_timestamp(found.created_at), 'followers': found.followers, 'follows': found.follows,
-        'posts': found.posts, 'labels': found.labels, 'negated_labels': found.negated_labels, 'flags': found.flags,
-        'takendown': found.takendown
+        'has_avatar': found.has_avatar,
+        'created_at': make_timestamp(if(account_registration IS NULL, found.created_at, account_registration['at'])),
+        'age': event_time - make_timestamp(if(account_registration IS NULL, found.created_at, account_registration['at'])),
+        'followers': found.followers, 'follows': found.follows, 'posts': found.posts, 'labels': found.labels,
+        'negated_labels': found.negated_labels, 'flags': found.flags, 'takendown': found.takendown,
+        'pds': coalesce(account_pds, found.pds), 'following': account_relationships.following,
+        'followed_by': account_relationships.followed_by
     }",
     new: Accounts::create,
 };
@@ -65,15 +69,15 @@ impl Accounts {
     }
 }
 
-fn authors<'a>(events: &[&'a Event]) -> HashSet<&'a str> {
-    events.iter().map(|event| event.did.as_str()).collect()
+fn authors<'a>(questions: &[Question<'a>]) -> HashSet<&'a str> {
+    questions.iter().map(|question| question.event.did.as_str()).collect()
 }
 
 impl Lookup for Accounts {
-    fn fetch(self: Arc<Self>, _: &Connection, events: &[&Event]) -> Result<Option<Fetch>> {
+    fn fetch(self: Arc<Self>, _: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
         let is_fresh = |did: &str| lock(&self.cache).get(did).is_some_and(|(until, _)| *until > Instant::now());
         let lacking: Vec<String> =
-            authors(events).into_iter().filter(|did| is_did(did) && !is_fresh(did)).map(str::to_owned).collect();
+            authors(questions).into_iter().filter(|did| is_did(did) && !is_fresh(did)).map(str::to_owned).collect();
         let Some(appview) = self.appview.clone().filter(|_| !lacking.is_empty()) else { return Ok(None) };
         Ok(Some(Box::pin(async move {
             let ask = async |dids: &[String]| {
@@ -82,20 +86,19 @@ impl Lookup for Accounts {
                 dids.iter().for_each(|did| self.set(did, found.remove(*did)));
                 Ok(())
             };
-            let requests: Vec<_> = lacking.chunks(MAX_PROFILES_PER_REQUEST).map(ask).collect();
-            stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE).collect::<Vec<_>>().await.into_iter().collect()
+            ask_all(lacking.chunks(MAX_PROFILES_PER_REQUEST).map(ask).collect()).await
         })))
     }
 
-    fn values(&self, db: &Connection, events: &[&Event], have_waited: bool) -> Result<Vec<Value>> {
-        let (stored, cache) = (StoredAccounts::load(db, &authors(events))?, lock(&self.cache));
+    fn values(&self, db: &Connection, questions: &[Question], have_waited: bool) -> Result<Vec<Value>> {
+        let (stored, cache) = (StoredAccounts::load(db, &authors(questions))?, lock(&self.cache));
         let visible = Visible { shown_labels: !self.is_backtest, later_flags: !self.is_backtest && !have_waited };
-        let value = |event: &&Event| match cache.peek(&event.did) {
+        let value = |Question { event, .. }: &Question| match cache.peek(&event.did) {
             // An exemption, such as a label that the account has, must not lapse because the AppView is down.
             None if self.appview.is_some() && is_did(&event.did) => Value::Null,
             answer => json!(stored.account(event, answer.and_then(|(_, shown)| shown.as_ref()), visible)),
         };
-        Ok(events.iter().map(value).collect())
+        Ok(questions.iter().map(value).collect())
     }
 
     fn observe(&self, events: &[Event]) {

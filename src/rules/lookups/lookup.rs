@@ -7,13 +7,21 @@ use crate::rules::event::Event;
 use anyhow::Result;
 use duckdb::Connection;
 use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
 use serde_json::Value;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+const REQUESTS_AT_ONCE: usize = 16;
 
 /// How a lookup appears in SQL, and how it is made.
 pub struct Column {
-    /// What conditions call it.
     pub name: &'static str,
+    /// What conditions call the column that it fills in.
+    pub column: &'static str,
+    /// If it fills in only some fields of that: those. The column's own `expression` then reads it by its `name`.
+    /// A field that is called as a function has its argument in `Question`.
+    pub fields: &'static [&'static str],
     /// The structure of its values, as `from_json` takes it.
     pub structure: &'static str,
     /// Makes the column from `event_time` and from `found`, which is a value of that structure.
@@ -34,13 +42,26 @@ pub struct Setup<'a> {
 /// The slow part of a lookup. It may be dropped at any point, and keeps what it has got by then.
 pub type Fetch = BoxFuture<'static, Result<(), Fault>>;
 
+/// Sends a few of the requests at a time. A fault in one stops no other.
+pub async fn ask_all(requests: Vec<impl Future<Output = Result<(), Fault>>>) -> Result<(), Fault> {
+    stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE).collect::<Vec<_>>().await.into_iter().collect()
+}
+
+/// An event that needs a lookup.
+pub struct Question<'a> {
+    pub number: usize,
+    pub event: &'a Event,
+    /// All that the rules give the lookup's functions for this event.
+    pub arguments: BTreeSet<String>,
+}
+
 /// Gives a column its values in two steps, so that events can wait for the first while other rules go on.
 pub trait Lookup: Send + Sync {
     /// The work that fills its cache for these events, or `None` if nothing is lacking.
-    fn fetch(self: Arc<Self>, db: &Connection, events: &[&Event]) -> Result<Option<Fetch>>;
+    fn fetch(self: Arc<Self>, db: &Connection, questions: &[Question]) -> Result<Option<Fetch>>;
 
     /// A value for each event, from the cache and the tables. If they `have_waited`, later events are stored already.
-    fn values(&self, db: &Connection, events: &[&Event], have_waited: bool) -> Result<Vec<Value>>;
+    fn values(&self, db: &Connection, questions: &[Question], have_waited: bool) -> Result<Vec<Value>>;
 
     /// Sees the live events, which may outdate its cache.
     fn observe(&self, _events: &[Event]) {}

@@ -1,41 +1,48 @@
-//! The column `pdq_hashes`: the hashes of a record's images, as stored or else from a download that is not kept.
+//! The columns `pdq_hashes` and `pdq_variants`: the hashes of a record's images, as stored or else from a download that
+//! is not kept.
 
-use super::lookup::{Column, Fetch, Lookup, Setup};
+use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
 use crate::atproto::cid::Cid;
 use crate::atproto::syntax::Did;
 use crate::cpu::compute;
 use crate::locks::lock;
-use crate::media::{self, MAX_IMAGE_BYTES};
+use crate::media::{self, MAX_IMAGE_BYTES, MIN_PDQ_QUALITY};
 use crate::net::{Fault, Pds, Urgency};
-use crate::rules::event::Event;
-use crate::store::sql::key_of;
-use crate::store::sql::{among, rows};
+use crate::store::sql::{among, key_of, rows};
 use anyhow::Result;
 use duckdb::Connection;
-use futures_util::{StreamExt, stream};
 use hashlink::LruCache;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-const CACHED_HASHES: usize = 50_000;
-const DOWNLOADS_AT_ONCE: usize = 16;
+const CACHED_IMAGES: usize = 50_000;
 
-/// Its entry among the lookups.
-pub const COLUMN: Column =
-    Column { name: "pdq_hashes", structure: r#"["VARCHAR"]"#, expression: "found", new: Hashes::create };
+const fn column(name: &'static str, new: fn(&Setup) -> Arc<dyn Lookup>) -> Column {
+    Column { name, column: name, fields: &[], structure: r#"["VARCHAR"]"#, expression: "found", new }
+}
+
+pub const HASHES: Column = column("pdq_hashes", |setup| Hashes::create(setup, false));
+pub const VARIANTS: Column = column("pdq_variants", |setup| Hashes::create(setup, true));
 
 struct Hashes {
     pds: Pds,
     may_download: bool,
-    /// By CID, with `None` for what is no image. It is trimmed between batches, since one may need more than it keeps.
-    cache: Mutex<LruCache<String, Option<String>>>,
+    /// Only a picture gives its variants, so a stored hash then serves only where none may be downloaded.
+    has_variants: bool,
+    /// By CID. What is featureless or no image has none. It is trimmed between batches, since one may need more than it keeps.
+    cache: Mutex<LruCache<String, Vec<String>>>,
 }
 
 impl Hashes {
-    fn create(setup: &Setup) -> Arc<dyn Lookup> {
+    fn create(setup: &Setup, has_variants: bool) -> Arc<dyn Lookup> {
         let may_download = setup.settings.may_download_images && !setup.is_backtest;
-        Arc::new(Self { pds: setup.net.pds.clone(), may_download, cache: Mutex::new(LruCache::new_unbounded()) })
+        Arc::new(Self {
+            pds: setup.net.pds.clone(),
+            may_download,
+            has_variants,
+            cache: Mutex::new(LruCache::new_unbounded()),
+        })
     }
 
     async fn download(&self, cid: String, did: String) -> Result<(), Fault> {
@@ -44,41 +51,53 @@ impl Hashes {
             Err(fault) if !fault.is_transient() => return Ok(()),
             bytes => bytes?,
         };
-        let hash = compute(false, move || media::pdq(&bytes).ok()).await?;
-        lock(&self.cache).insert(cid, hash);
+        let has_variants = self.has_variants;
+        let hash = move || {
+            if has_variants { media::pdq_variants(&bytes) } else { media::telling_pdq(&bytes).map(Vec::from_iter) }
+        };
+        let hashes = compute(false, hash).await?.unwrap_or_default();
+        lock(&self.cache).insert(cid, hashes);
         Ok(())
     }
 }
 
 impl Lookup for Hashes {
-    fn fetch(self: Arc<Self>, db: &Connection, events: &[&Event]) -> Result<Option<Fetch>> {
+    fn fetch(self: Arc<Self>, db: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
         let mut cache = lock(&self.cache);
-        while cache.len() > CACHED_HASHES {
+        while cache.len() > CACHED_IMAGES {
             cache.remove_lru();
         }
-        let images = events.iter().flat_map(|event| event.images.iter().map(|cid| (cid.clone(), event.did.clone())));
+        let events = questions.iter().map(|question| question.event);
+        let images = events.flat_map(|event| event.images.iter().map(|cid| (cid.clone(), event.did.clone())));
         let mut lacking: HashMap<String, String> = images.filter(|(cid, _)| cache.get(cid).is_none()).collect();
         drop(cache);
-        let keys = among("blob_key", lacking.keys().map(|cid| key_of(cid)));
-        let sql = format!("SELECT DISTINCT blob_cid, pdq FROM all_blobs WHERE pdq IS NOT NULL AND {keys}");
-        for (cid, hash) in rows(db, &sql, [], |row| <(String, Option<String>)>::try_from(row))? {
-            lacking.remove(&cid);
-            lock(&self.cache).insert(cid, hash);
+        let takes_stored = !self.has_variants || !self.may_download;
+        if takes_stored && !lacking.is_empty() {
+            let sql = format!(
+                "SELECT DISTINCT blob_cid, if(pdq_quality < {MIN_PDQ_QUALITY}, NULL, pdq) FROM all_blobs WHERE pdq IS NOT NULL AND {}",
+                among("blob_key", lacking.keys().map(|cid| key_of(cid)))
+            );
+            for (cid, hash) in rows(db, &sql, [], |row| <(String, Option<String>)>::try_from(row))? {
+                lacking.remove(&cid);
+                lock(&self.cache).insert(cid, Vec::from_iter(hash));
+            }
         }
         if lacking.is_empty() || !self.may_download {
             return Ok(None);
         }
         Ok(Some(Box::pin(async move {
-            let downloads = stream::iter(lacking).map(|(cid, did)| self.download(cid, did));
-            downloads.buffer_unordered(DOWNLOADS_AT_ONCE).collect::<Vec<_>>().await.into_iter().collect()
+            ask_all(lacking.into_iter().map(|(cid, did)| self.download(cid, did)).collect()).await
         })))
     }
 
-    fn values(&self, _: &Connection, events: &[&Event], _: bool) -> Result<Vec<Value>> {
+    /// One image that cannot be had must not hide the others, so it is a NULL among their hashes.
+    fn values(&self, _: &Connection, questions: &[Question], _: bool) -> Result<Vec<Value>> {
         let cache = lock(&self.cache);
-        Ok(events
-            .iter()
-            .map(|event| event.images.iter().filter_map(|cid| cache.peek(cid)?.clone()).collect())
-            .collect())
+        let value = |question: &Question| {
+            let hashes = |cid| cache.peek(cid).map_or(vec![None], |hashes| hashes.iter().map(Some).collect());
+            let all = Vec::from_iter(question.event.images.iter().flat_map(hashes));
+            if !all.is_empty() && all.iter().all(Option::is_none) { Value::Null } else { json!(all) }
+        };
+        Ok(questions.iter().map(value).collect())
     }
 }

@@ -11,6 +11,7 @@ pub fn answer(world: &World, call: &Call) -> Response {
     match call.path.as_str() {
         "/xrpc/app.bsky.feed.getPosts" => get_posts(world, call),
         "/xrpc/app.bsky.actor.getProfiles" => respond(profiles::get_profiles(world, call)),
+        "/xrpc/app.bsky.graph.getRelationships" => respond(profiles::get_relationships(world, call)),
         "/xrpc/com.atproto.identity.resolveHandle" => resolve_handle(world, call),
         _ => not_implemented(),
     }

@@ -2,7 +2,7 @@
 
 use crate::data::{blobs_in, merge, tid};
 use crate::mst::Span;
-use crate::pds::status;
+use crate::pds::{is_like_arroba, status};
 use crate::server::Call;
 use crate::world::World;
 use crate::xrpc::{Answer, Refusal};
@@ -47,11 +47,19 @@ pub fn describe_repo(world: &mut World, call: &Call) -> Answer {
 pub fn list_records(world: &World, call: &Call) -> Answer {
     let (name, collection, limit) = (call.required("repo")?, call.required("collection")?, call.limit(50, 100)?);
     let did = available(world, call, name).map_err(|_| Refusal::invalid(format!("Could not find repo: {name}")))?;
-    let is_descending = !call.flag("reverse");
+    if is_like_arroba(world, call) && call.flag("reverse") {
+        return Err(Refusal::invalid("reverse not supported yet"));
+    }
+    let is_descending = !call.flag("reverse") && !is_like_arroba(world, call);
     // "0" is the character after "/".
     let (mut after, mut before) = (format!("{collection}/"), format!("{collection}0"));
     match call.parameter("cursor") {
         Some(cursor) if is_descending => before = format!("{collection}/{cursor}"),
+        // This is just before the cursor's own record, which so comes again.
+        Some(cursor) if is_like_arroba(world, call) => {
+            let (start, last) = cursor.split_at(cursor.len().saturating_sub(1));
+            after.extend(start.chars().chain(last.bytes().flat_map(|byte| [char::from(byte - 1), '~'])));
+        }
         Some(cursor) => after.push_str(cursor),
         None => {}
     }

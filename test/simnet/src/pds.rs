@@ -1,4 +1,4 @@
-//! A PDS, with the reference one's error names and messages.
+//! A PDS, with the reference one's error names and messages. All but the first have the habits of arroba too.
 
 use crate::appview::resolve_handle;
 use crate::data::noise;
@@ -42,6 +42,10 @@ pub fn status(world: &World, call: &Call, did: &str) -> String {
     account.map_or("deleted".into(), |account| account.status.clone().unwrap_or("active".into()))
 }
 
+pub fn is_like_arroba(world: &World, call: &Call) -> bool {
+    call.service != world.first_pds
+}
+
 fn repo_not_found(did: &str) -> Response {
     error(400, "RepoNotFound", &format!("Could not find repo for DID: {did}"))
 }
@@ -60,6 +64,9 @@ fn get_record(world: &World, call: &Call) -> Response {
         .filter(|version| call.parameter("cid").is_none_or(|cid| cid == version.cid))
     {
         Some(version) => ok(json!({ "uri": uri, "cid": version.cid, "value": *version.value })),
+        None if is_hosted && is_like_arroba(world, call) => {
+            error(400, "InvalidRequest", &format!("Could not locate record: {uri}"))
+        }
         None => error(400, "RecordNotFound", &format!("Could not locate record: {uri}")),
     }
 }
@@ -68,6 +75,9 @@ fn get_blob(world: &World, call: &Call) -> Response {
     let [did, cid] = ["did", "cid"].map(|name| call.parameter(name).unwrap_or_default());
     match (status(world, call, did).as_str(), world.blobs.get(&(did.to_owned(), cid.to_owned()))) {
         ("active", Some(bytes)) => bytes.clone().into_response(),
+        ("active", None) if is_like_arroba(world, call) => {
+            error(400, "InvalidRequest", &format!("No blob found for CID {cid}"))
+        }
         ("active", None) => error(400, "InvalidRequest", "Blob not found"),
         ("deactivated", _) => error(400, "RepoDeactivated", &format!("Repo has been deactivated: {did}")),
         ("takendown", _) => error(400, "RepoTakendown", &format!("Repo has been takendown: {did}")),

@@ -56,7 +56,11 @@ fn audit_log(world: &World, did: &str) -> Option<Value> {
     let keys = world.labelers.get(did).into_iter().flat_map(|labeler| &labeler.keys);
     let operation = |key: String| json!({ "type": "plc_operation", "verificationMethods": { "atproto_label": format!("did:key:{key}") } });
     let all = keys.map(|key| operation(key.multikey())).chain(operations(&account).iter().cloned());
-    Some(all.map(|operation| json!({ "did": did, "operation": operation, "nullified": false })).collect())
+    let entry = |operation| json!({ "did": did, "operation": operation, "nullified": false });
+    let first = account.traits["registered_at"].as_str().map(|at| {
+        json!({ "did": did, "operation": { "type": "plc_operation", "prev": null }, "nullified": false, "createdAt": at })
+    });
+    Some(first.into_iter().chain(all.map(entry)).collect())
 }
 
 fn found(did: &str, answer: Option<Value>) -> Response {

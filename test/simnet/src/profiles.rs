@@ -20,6 +20,21 @@ pub fn get_profiles(world: &World, call: &Call) -> Answer {
     Ok(json!({ "profiles": profiles }))
 }
 
+pub fn get_relationships(world: &World, call: &Call) -> Answer {
+    let (actor, others) = (call.required("actor")?, call.required_list("others", 30)?);
+    let follow = |from: &str, to: &str| {
+        let prefix = format!("at://{from}/{FOLLOW}/");
+        let mut own = world.records.iter().filter(|(uri, _)| uri.starts_with(&prefix));
+        own.find(|(_, record)| record.current.value["subject"] == to).map(|(uri, _)| uri)
+    };
+    let view = |other: &str| {
+        let mut view = json!({ "$type": "app.bsky.graph.defs#relationship", "did": other });
+        merge(&mut view, &json!({ "following": follow(actor, other), "followedBy": follow(other, actor) }));
+        view
+    };
+    Ok(json!({ "actor": actor, "relationships": Vec::from_iter(others.into_iter().map(view)) }))
+}
+
 pub fn self_labels(did: &str, uri: &str, version: &Version) -> Vec<Value> {
     let record: &Value = &version.value;
     if record["labels"]["$type"] != "com.atproto.label.defs#selfLabels" {

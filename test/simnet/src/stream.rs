@@ -18,7 +18,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
 use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
-use tokio_tungstenite::tungstenite::{Message, Result};
+use tokio_tungstenite::tungstenite::{Error, Message, Result};
 
 const FRAMES_AT_A_TIME: usize = 1000;
 /// For a labeler that answers no pings, unless `ping_ms` says otherwise.
@@ -27,6 +27,8 @@ const PING_EVERY: Duration = Duration::from_secs(60);
 const BLOCKED_PER_FRAME: Duration = Duration::from_micros(80);
 /// What gets out before it blocks.
 const FRAMES_BEFORE_BLOCK: usize = 115;
+/// How long a labeler's query for its first page takes, unless `first_page_ms` says otherwise.
+const FIRST_PAGE_AFTER: Duration = Duration::from_millis(150);
 const FROZEN_FOR: Duration = Duration::from_secs(300);
 
 type Socket = WebSocketStream<TokioIo<Upgraded>>;
@@ -104,6 +106,17 @@ async fn refuse(socket: &mut Socket, name: &str, message: &str) -> Result<()> {
     Ok(())
 }
 
+/// Reading is what answers pings.
+async fn pause(socket: &mut Socket, span: Duration, is_deaf: bool) -> Result<()> {
+    let answer_pings = async {
+        if is_deaf {
+            std::future::pending::<()>().await;
+        }
+        while let Some(Ok(_)) = socket.next().await {}
+    };
+    tokio::time::timeout(span, answer_pings).await.map_or(Ok(()), |()| Err(Error::ConnectionClosed))
+}
+
 impl Reader {
     async fn serve(&mut self, socket: &mut Socket) -> Result<()> {
         let (mut changed, options) = {
@@ -127,6 +140,9 @@ impl Reader {
         let mut block = (options["flavor"] == "skyware" && backlog > 0)
             .then(|| millis("block_ms").unwrap_or(BLOCKED_PER_FRAME * backlog as u32));
         let mut allowance = options["too_slow_after"].as_u64().map_or(usize::MAX, |frames| frames as usize);
+        if backlog > 0 && block.is_none() && matches!(self.source, Source::Labeler(_)) {
+            pause(socket, millis("first_page_ms").unwrap_or(FIRST_PAGE_AFTER), is_deaf).await?;
+        }
         loop {
             let is_replay = self.next < self.live_from;
             let most = if block.is_some() {
@@ -164,14 +180,8 @@ impl Reader {
                 self.source.log(&mut self.world.lock()).blocked_until = Some(until);
                 tokio::time::sleep_until(until).await;
             }
-            if let Some((_, pause)) = pace.filter(|_| is_replay) {
-                // Reading is what answers pings.
-                let answer_pings = async { while let Some(Ok(_)) = socket.next().await {} };
-                if is_deaf {
-                    tokio::time::sleep(pause).await;
-                } else if tokio::time::timeout(pause, answer_pings).await.is_ok() {
-                    return Ok(());
-                }
+            if let Some((_, span)) = pace.filter(|_| is_replay) {
+                pause(socket, span, is_deaf).await?;
             }
         }
     }

@@ -1,0 +1,102 @@
+//! `account.follows_any(dids)` and `account.followed_by_any(dids)`, from the AppView.
+
+use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
+use crate::atproto::syntax::is_did;
+use crate::locks::lock;
+use crate::net::{AppView, Fault, MAX_OTHERS_PER_REQUEST, Relationship};
+use anyhow::Result;
+use duckdb::Connection;
+use hashlink::LruCache;
+use serde_json::{Value, json};
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+const CACHED_PAIRS: usize = 500_000;
+const CACHED_FOR: Duration = Duration::from_secs(600);
+/// Anyone can write a post that mentions hundreds, and each 30 cost a request.
+const MOST_OTHERS: usize = 1000;
+
+/// Of the accounts that were asked about, those that the author follows and those that follow the author.
+pub const COLUMN: Column = Column {
+    name: "account_relationships",
+    column: "account",
+    fields: &["follows_any", "followed_by_any"],
+    structure: r#"{"following": ["VARCHAR"], "followed_by": ["VARCHAR"]}"#,
+    expression: "found",
+    new: Relationships::create,
+};
+
+struct Relationships {
+    appview: Option<AppView>,
+    /// By the author and the other account.
+    cache: Mutex<LruCache<(String, String), (Instant, Relationship)>>,
+}
+
+fn pairs(question: &Question) -> impl Iterator<Item = (String, String)> {
+    let others = question.arguments.iter().filter(|other| is_did(other) && **other != question.event.did);
+    others.map(|other| (question.event.did.clone(), other.clone()))
+}
+
+impl Relationships {
+    fn create(setup: &Setup) -> Arc<dyn Lookup> {
+        Arc::new(Self { appview: setup.net.appview.clone(), cache: Mutex::new(LruCache::new(CACHED_PAIRS)) })
+    }
+
+    async fn learn(&self, appview: &AppView, author: &str, others: &[String]) -> Result<(), Fault> {
+        let found = appview.relationships(author, others).await?;
+        let mut cache = lock(&self.cache);
+        for other in others {
+            cache.insert(
+                (author.to_owned(), other.clone()),
+                (Instant::now(), found.get(other).copied().unwrap_or_default()),
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Lookup for Relationships {
+    fn fetch(self: Arc<Self>, _: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
+        let (mut lacking, mut is_too_much) = (HashMap::<String, BTreeSet<String>>::new(), false);
+        for question in questions.iter().filter(|question| is_did(&question.event.did)) {
+            is_too_much |= question.arguments.len() > MOST_OTHERS;
+            for pair in pairs(question).filter(|_| question.arguments.len() <= MOST_OTHERS) {
+                if lock(&self.cache).get(&pair).is_none_or(|(at, _)| at.elapsed() > CACHED_FOR) {
+                    lacking.entry(pair.0).or_default().insert(pair.1);
+                }
+            }
+        }
+        let Some(appview) = self.appview.clone().filter(|_| !lacking.is_empty() || is_too_much) else {
+            return Ok(None);
+        };
+        Ok(Some(Box::pin(async move {
+            let lacking = Vec::from_iter(lacking.into_iter().map(|(author, others)| (author, Vec::from_iter(others))));
+            let mut requests = Vec::new();
+            for (author, others) in &lacking {
+                requests.extend(others.chunks(MAX_OTHERS_PER_REQUEST).map(|some| self.learn(&appview, author, some)));
+            }
+            ask_all(requests).await?;
+            match is_too_much {
+                true => Err(Fault::Refused(format!(
+                    "the rules ask about the follows of over {MOST_OTHERS} accounts for one event"
+                ))),
+                false => Ok(()),
+            }
+        })))
+    }
+
+    fn values(&self, _: &Connection, questions: &[Question], _: bool) -> Result<Vec<Value>> {
+        let cache = lock(&self.cache);
+        let value = |question: &Question| {
+            let known: Option<Vec<_>> = pairs(question).map(|pair| Some((cache.peek(&pair)?.1, pair.1))).collect();
+            known.map_or(Value::Null, |known| {
+                let those = |holds: fn(&Relationship) -> bool| {
+                    Vec::from_iter(known.iter().filter(|(it, _)| holds(it)).map(|(_, other)| other))
+                };
+                json!({ "following": those(|it| it.is_following), "followed_by": those(|it| it.is_followed_by) })
+            })
+        };
+        Ok(questions.iter().map(value).collect())
+    }
+}
