@@ -1,10 +1,12 @@
 """examples/starter_rules.sql: each rule fires on what it should, and not on near misses."""
 
+import zlib
+
 import pytest
 
 from support.duck import quote
 from support.paths import ROOT
-from support.pictures import clouds
+from support.pictures import clouds, png_of
 from support.simnet import POST, facet, images, put
 from support.watching import START, watch
 
@@ -40,6 +42,10 @@ def hits(db):
     return sorted(db.rows("SELECT rule, subject, event_subject FROM rule_actions"))
 
 
+def explanations(db):
+    return dict(db.rows("SELECT event_subject, explanation FROM rule_actions"))
+
+
 def on_posts(rule, *posts):
     return sorted((rule, post["uri"], post["uri"]) for post in posts)
 
@@ -50,6 +56,22 @@ def on_accounts(rule, *records):
 
 def someone(number):
     return f"did:web:synthetic{number}.test"
+
+
+def pdq_of(db, folder, picture):
+    (folder / "known.png").write_bytes(picture)
+    return db.value("SELECT skywatch_pdq(content) FROM read_blob('known.png')")
+
+
+def shades_of(picture, side):
+    """The rows of a grey picture from `clouds`."""
+    lines = zlib.decompress(picture[picture.index(b"IDAT") + 4 : -16])
+    return [lines[start + 1 : start + 1 + 3 * side : 3] for start in range(0, len(lines), 1 + 3 * side)]
+
+
+def picture_of(rows):
+    lines = (b"\0" + bytes(shade for shade in row for _ in range(3)) for row in rows)
+    return png_of(len(rows[0]), len(rows), b"".join(lines))
 
 
 def test_a_second_run_adds_nothing_and_keeps_sets_and_counts(db, net, firehose):
@@ -100,6 +122,51 @@ def test_bad_words(db, net, firehose):
     watch(db, firehose, START)
 
     assert hits(db) == on_posts("bad_words", *found)
+    assert [explanations(db)[post["uri"]] for post in found] == ["grobble", "grobble", "examplebadword", "grobble"]
+
+
+def test_bad_words_are_found_as_a_reader_sees_them_in_any_script(db, net, firehose):
+    members = {
+        "what a zoquetazo": "Zoquetazo",
+        "quel CRÉTINOU !": "crétinou",
+        "you Mud Eater": "mud eater",
+        "a mud-licker": "mud-licker",
+        "ты негодяй": "Негодяй",
+        "お前はカスだ": "カス",
+        "ばかやろう": "ばか",
+        "กินข้าวไหม": "ข้าว",
+        "यह काम है": "काम",
+        "你这个笨蛋啊": "笨蛋",
+        "𝐠𝐫𝐨𝐛𝐛𝐥𝐞": "grobble",
+        "ｇｒｏｂｂｌｅ": "grobble",
+        "grob\u200bble": "grobble",
+        "gr\u043ebble": "grobble",
+    }
+    db.sql(f"INSERT INTO rule_sets SELECT DISTINCT 'bad-words', unnest({list(members.values())})")
+    author = net.account()
+    expected = {net.post(author, text)["uri"]: member for text, member in members.items()}
+    for text in ("ガス", "कम", "ข่าว", "zoquetazos", "mud eatery", "𝐠𝐫𝐨𝐛𝐛𝐥𝐞𝐫", "gr0bble", "g r o b b l e"):
+        net.post(author, text)
+    net.post(author, "in the mud", embed=images(net.blob(author, clouds("any", 32)), alt="eater of worms"))
+
+    watch(db, firehose, START)
+
+    assert hits(db) == sorted(("bad_words", uri, uri) for uri in expected)
+    assert explanations(db) == expected
+
+
+def test_sets_of_100_000_members_still_match(db, net, firehose, tmp_path):
+    db.sql("INSERT INTO rule_sets SELECT 'bad-words', 'word' || range FROM range(100000)")
+    db.sql("INSERT INTO rule_sets SELECT 'known-images', sha256(range::VARCHAR) FROM range(100000)")
+    db.sql(f"INSERT INTO rule_sets VALUES ('known-images', '{pdq_of(db, tmp_path, clouds('known', 64))}')")
+    author = net.account()
+    word = net.post(author, "a word99999")
+    image = net.post(author, embed=images(net.blob(author, clouds("known", 64))))
+    firehose.bulk(500, only_posts=True)
+
+    watch(db, firehose, START)
+
+    assert hits(db) == on_posts("bad_words", word) + on_posts("known_image", image)
 
 
 def test_misleading_link(db, net, firehose):
@@ -114,7 +181,15 @@ def test_misleading_link(db, net, firehose):
         link("https://bank.example/log...", "https://bank.example.thief.example/login"),
         link("bank.example", "https://bank.example@thief.example/"),
         link("[bank.example]", "https://notbank.example/"),
+        link("help@bank.example", "https://thief.example/"),
+        link("help@bank.example", "mailto:help@thief.example"),
+        link("b\u0430nk.example", "https://thief.example/"),
+        link("b\u0430nk.example", "https://b\u0430nk.example/"),
     ]
+    link("main.dart", "https://code.example/app/main.dart")
+    link("help@bank.example", "mailto:help@bank.example")
+    link("www.averylongna...", "https://www.averylongname.example/page")
+    link("news.shop.co…", "https://news.shop.co.uk/a")
     link("bank.example/a-long-pa...", "https://www.bank.example/a-long-path")
     link("WWW.Bank.Example", "https://bank.example:8443/")
     link("bank.example", "https://help.bank.example/")
@@ -128,6 +203,7 @@ def test_misleading_link(db, net, firehose):
     watch(db, firehose, START)
 
     assert hits(db) == on_posts("misleading_link", *found)
+    assert explanations(db)[found[0]["uri"]] == "bank.example leads to https://thief.example/"
 
 
 def test_identical_replies(db, net, firehose):
@@ -151,6 +227,7 @@ def test_identical_replies(db, net, firehose):
     watch(db, firehose, START)
 
     assert hits(db) == on_accounts("identical_replies", hit)
+    assert explanations(db) == {hit["uri"]: "20 posts earlier today"}
 
 
 def test_young_account_mentions(db, net, firehose):
@@ -173,6 +250,7 @@ def test_young_account_mentions(db, net, firehose):
     watch(db, firehose, START)
 
     assert hits(db) == on_accounts("young_account_mentions", *found)
+    assert set(explanations(db).values()) == {"12 accounts or more"}
     assert not net.requests(repetitive.split(":")[-1])
 
 
@@ -194,15 +272,16 @@ def test_follow_churn(db, net, firehose):
     watch(db, firehose, START)
 
     assert hits(db) == on_accounts("follow_churn", hit)
+    assert explanations(db) == {hit["uri"]: "801 follows and 801 unfollows today"}
 
 
 def test_known_image(db, net, firehose, tmp_path):
     def known(seed, flipped_bits):
-        (tmp_path / "known.png").write_bytes(clouds(seed, 64))
-        pdq = int(db.value("SELECT skywatch_pdq(content) FROM read_blob('known.png')"), 16)
-        db.sql(f"INSERT INTO rule_sets VALUES ('known-images', '{pdq ^ (1 << flipped_bits) - 1:064X}')")
+        member = f"{int(pdq_of(db, tmp_path, clouds(seed, 64)), 16) ^ (1 << flipped_bits) - 1:064X}"
+        db.sql(f"INSERT INTO rule_sets VALUES ('known-images', '{member}')")
+        return member
 
-    known("near", 31)
+    member = known("near", 31)
     known("far", 32)
     db.sql("INSERT INTO rule_sets VALUES ('known-images', 'not a hash')")
     author = net.account()
@@ -215,6 +294,41 @@ def test_known_image(db, net, firehose, tmp_path):
     watch(db, firehose, START)
 
     assert hits(db) == on_posts("known_image", hit)
+    assert explanations(db) == {hit["uri"]: member}
+
+
+def test_known_image_finds_mirrored_rotated_and_bordered_copies(db, net, firehose, tmp_path):
+    def copies(seed):
+        rows = shades_of(clouds(seed, 128), 128)
+        mirrored, turned = [row[::-1] for row in rows], list(zip(*rows[::-1], strict=True))
+        rotated = [turned, mirrored[::-1], [row[::-1] for row in turned[::-1]]]
+        framed = [[255] * 168] * 20 + [[255] * 20 + list(row) + [255] * 20 for row in rows] + [[255] * 168] * 20
+        letterboxed = [[0] * 128] * 40 + mirrored + [[0] * 128] * 40
+        pictures = map(picture_of, [mirrored, rows[::-1], *rotated, framed, letterboxed])
+        return [net.post(author, embed=images(net.blob(author, picture))) for picture in pictures]
+
+    db.sql(f"INSERT INTO rule_sets VALUES ('known-images', '{pdq_of(db, tmp_path, clouds('known', 128))}')")
+    author = net.account()
+    found = copies("known")
+    copies("unknown")
+
+    watch(db, firehose, START)
+
+    assert hits(db) == on_posts("known_image", *found)
+
+
+def test_known_image_matches_no_blank_picture_though_the_set_has_its_hash(db, net, firehose, tmp_path):
+    blanks = [picture_of([[shade] * 64] * 64) for shade in (0, 128, 255)]
+    faint = picture_of([[128 + shade // 128 for shade in row] for row in shades_of(clouds("faint", 64), 64)])
+    author = net.account()
+    for picture in (*blanks, faint):
+        db.sql(f"INSERT INTO rule_sets VALUES ('known-images', '{pdq_of(db, tmp_path, picture)}')")
+        net.post(author, embed=images(net.blob(author, picture)))
+
+    watch(db, firehose, START)
+
+    assert len(net.requests("getBlob")) == 4
+    assert hits(db) == []
 
 
 def test_often_labeled(db, labeler):
@@ -232,4 +346,5 @@ def test_often_labeled(db, labeler):
     db.capture(labeler, "hydrate := false")
 
     assert hits(db) == on_accounts("often_labeled", hit)
+    assert explanations(db) == {hit["uri"]: "5 labels today, the last being spam"}
     assert db.count("rule_flags") == 0
