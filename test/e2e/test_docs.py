@@ -40,7 +40,10 @@ class Reader:
         save_car(net, accounts[ACCOUNTS[0]], folder / "export.car")
         (folder / "pictures").mkdir()
         (folder / "pictures/advert.png").write_bytes(png("Free coins!"))
-
+        (folder / "bad-words.txt").write_text("# synthetic\nfool\nmud eater\n")
+        (folder / "terms.csv").write_text("id,term\n1,fool\n")
+        toml = [code for language, code in manual.CODE_BLOCK.findall(self.page) if language == "toml"]
+        (folder / "rules.toml").write_text("".join(toml))
         (folder / "examples").symlink_to(ROOT / "examples")
 
         self.own = OwnLabeler(net)
@@ -229,7 +232,8 @@ def test_a_page_names_nothing_that_does_not_exist(product, page):
     text = manual.read(page)
     written = "\n".join(manual.code(text) + [code for _, code in manual.CODE_BLOCK.findall(text)])
     known = {*product.functions, *product.others, *product.columns, *product.defaults, *product.options}
-    known |= {"ozone_sync", "SKYWATCH_CACHE"}
+    known |= {"ozone_sync", "labeled_records", "SKYWATCH_CACHE", "SKYWATCH_RELEASED"}
+    known |= set(re.findall(r'"(rule_\w+)"', manual.read("src/monitor/metrics.rs")))
     arguments = set().union(*product.functions.values(), *product.others.values())
 
     assert set(re.findall(r"(?<![\w/.-])(?:skywatch|SKYWATCH|ozone|rule|labeled)_\w+", written)) - known == set()
