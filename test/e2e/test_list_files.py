@@ -6,7 +6,7 @@ MEMBERS = ["crétinou", "mud eater"]
 
 
 def load(db, path, **arguments):
-    named = "".join(f""", "{name}" := '{text}'""" for name, text in arguments.items())
+    named = "".join(f", {name} := '{text}'" for name, text in arguments.items())
     [row] = db.sql(f"CALL skywatch_load_sets('{path}'{named})")
     return row
 
@@ -43,7 +43,7 @@ def test_the_name_the_column_and_the_encoding_can_be_given_and_a_bad_file_change
         ("'empty.txt'", "no members"),
         ("'book.csv'", "not text"),
         ("'absent.txt'", "absent.txt"),
-        ("'two.csv', \"column\" := 'de'", "no column"),
+        ("'two.csv', from_column := 'de'", "no column"),
         ("'two.csv', encoding := 'runes'", "runes"),
     ]:
         assert words in db.error(f"CALL skywatch_load_sets({arguments}, name := 'rude')")
