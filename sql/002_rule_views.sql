@@ -26,22 +26,25 @@ WITH totals AS (
     FROM rule_totals
     GROUP BY rule
 ), negations AS (
-    SELECT subject, value, max(negated_at) AS negated_at
+    SELECT subject, value, destination, max(negated_at) AS negated_at
     FROM (
-        SELECT uri AS subject, val AS value, cts AS negated_at FROM accepted_labels WHERE neg
+        SELECT uri AS subject, val AS value, 'labeler' AS destination, issued_at AS negated_at FROM issued_labels WHERE neg
         UNION ALL
-        SELECT subject, unnest(from_json(event -> '$.negateLabelVals', '["VARCHAR"]')), created_at
+        -- Which labeler is the Ozone is not stored, so any that was captured counts.
+        SELECT uri, val, 'ozone', cts FROM accepted_labels WHERE neg
+        UNION ALL
+        SELECT subject, unnest(from_json(event -> '$.negateLabelVals', '["VARCHAR"]')), 'ozone', created_at
         FROM ozone_events WHERE type = 'modEventLabel'
         UNION ALL
-        SELECT subject, value, settled_at FROM rule_actions WHERE action = 'unlabel' AND state = 'sent'
+        SELECT subject, value, destination, settled_at FROM rule_actions WHERE action = 'unlabel' AND state = 'sent'
     )
-    GROUP BY subject, value
+    GROUP BY subject, value, destination
 ), acted AS (
     SELECT rule,
         count(*) FILTER (action = 'label') AS labels,
         count(*) FILTER (action = 'label' AND negated_at >= created_at) AS negated,
         count(*) FILTER (settled_at >= date_trunc('day', make_timestamp(epoch_us(now())))) AS actions_today
-    FROM rule_actions LEFT JOIN negations USING (subject, value)
+    FROM rule_actions LEFT JOIN negations USING (subject, value, destination)
     WHERE state IN ('sent', 'applied')
     GROUP BY rule
 )

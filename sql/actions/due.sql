@@ -13,11 +13,12 @@ WITH page AS (
     LIMIT {most}
 ), live AS (
     SELECT DISTINCT trim(name) AS name, comment, notify, quota, created_at, lower(trim(asked.action)) AS action,
+        coalesce(nullif(lower(trim(asked.target)), '') = 'account', lower(trim(kind)) IN ('profile', 'identity', 'account')) AS is_on_account,
         nullif(if(lower(trim(asked.action)) = 'report' AND NOT contains(asked.value, '#'), lower(trim(asked.value)), trim(asked.value)), '') AS value
     FROM (
-        SELECT * EXCLUDE (action, value), unnest(list_prepend({'action': action, 'value': value},
-            from_json(other_actions, '[{"action": "VARCHAR", "value": "VARCHAR"}]'))) AS asked
-        FROM (FROM rules QUALIFY rowid = max(rowid) OVER (PARTITION BY trim(name)))
+        SELECT * EXCLUDE (action, value, target), unnest(list_prepend({'action': action, 'value': value, 'target': target},
+            from_json(other_actions, '[{"action": "VARCHAR", "value": "VARCHAR", "target": "VARCHAR"}]'))) AS asked
+        FROM (FROM rules QUALIFY row_number() OVER (PARTITION BY trim(name) ORDER BY rowid DESC) = 1)
         WHERE lower(trim(mode)) = 'live'
     )
 ), by_people AS (
@@ -32,7 +33,8 @@ SELECT a.id, coalesce(a.action_key, a.id), a.rule, a.subject, subject_cid, a.act
     coalesce(event_subject, a.subject), expires_at, leads_to_negation OR a.rule IS NULL,
     CASE
         WHEN a.rule IS NULL THEN NULL
-        WHEN r.name IS NULL THEN 'its rule is no longer live, or has changed'
+        WHEN r.name IS NULL OR (event_subject LIKE 'at://%' AND NOT list_contains(r.targets, a.subject LIKE 'did:%'))
+            THEN 'its rule is no longer live, or has changed'
         -- This holds even if there was nothing to negate.
         WHEN a.action = 'label' AND (a.subject, a.value) IN (
             SELECT (subject, value) FROM by_people WHERE undoes IS NULL AND action IN ('label', 'unlabel')
@@ -46,6 +48,7 @@ SELECT a.id, coalesce(a.action_key, a.id), a.rule, a.subject, subject_cid, a.act
     END,
     if(a.rule IS NULL, NULL, a.explanation), r.quota, coalesce(a.created_at, {now}), undone.id, undone.key, undone.rule
 FROM page a
-LEFT JOIN live r ON r.name = a.rule AND r.action = a.action AND r.value IS NOT DISTINCT FROM a.value
+LEFT JOIN (SELECT * EXCLUDE (is_on_account), list(is_on_account) AS targets FROM live GROUP BY ALL) r
+    ON r.name = a.rule AND r.action = a.action AND r.value IS NOT DISTINCT FROM a.value
 LEFT JOIN undone ON undone.by_id = a.id
 ORDER BY attempts = 0 ASC, leads_to_negation DESC, a.rule IS NULL DESC, a.id ASC

@@ -16,13 +16,13 @@ WITH chosen AS (
         AND (later.value IS NOT DISTINCT FROM chosen.value OR chosen.action = 'takedown') AS is_same)
     GROUP BY chosen.id
 ), negated AS (
-    -- A label that comes back expires when it would have.
-    SELECT chosen.id, arg_max_null(exp, seq) AS expires_at
+    -- A label comes back on the version that had it, and expires when it would have.
+    SELECT chosen.id, arg_max_null(cid, seq) AS cid, arg_max_null(exp, seq) AS expires_at
     FROM chosen JOIN issued_labels ON uri = subject AND val = value AND NOT neg AND issued_at <= settled_at
     WHERE action = 'unlabel' AND destination = 'labeler'
     GROUP BY chosen.id
 )
-SELECT id, coalesce(action_key, id), rule, subject, subject_cid, action, value, destination,
+SELECT id, coalesce(action_key, id), rule, subject, coalesce(negated.cid, subject_cid), action, value, destination,
     CASE
         WHEN state = 'pending' AND attempts = 0 THEN 'it was still pending, and is withdrawn'
         WHEN state = 'pending' THEN 'it is being retried and may have got through; undo it again once it has settled'

@@ -62,7 +62,7 @@ pub async fn clear(
     let Some((did, collection, rkey)) = record.filter(|_| to.needs_version(pending.action)) else {
         return Ok(Continue(None));
     };
-    Ok(match (history.label, &pending.cid) {
+    Ok(match (history.label, history.undone_cid.as_ref().or(pending.cid.as_ref())) {
         // Each version has its own labels, so a negation of the edited record would leave the label in force.
         (LabelState::Present { cid: Some(labeled) }, _) if pending.action == Action::Unlabel => Continue(Some(labeled)),
         (_, Some(cid)) => Continue(Some(cid.clone())),

@@ -53,6 +53,8 @@ pub struct History {
     /// Whether a moderator has reversed its last takedown.
     pub is_restored: bool,
     pub review: Review,
+    /// For an action that undoes another: the version that that one named.
+    pub undone_cid: Option<String>,
     /// For an action that undoes another: why that one is to be left alone.
     pub objection_to_undo: Option<&'static str>,
 }

@@ -2,7 +2,7 @@
 
 use super::action::{Action, reason_type};
 use super::destination::{Destination, History, Review};
-use super::ozone_history::{TOOL, TOOL_BY_HAND, age, is_restored, label_state, lists, objection_to_undo};
+use super::ozone_history::{TOOL, TOOL_BY_HAND, age, is_restored, label_state, lists, objection_to_undo, version_of};
 use super::pending::{Outcome, Pending, Undone, external_id};
 use crate::atproto::datetime::Time;
 use crate::atproto::items;
@@ -66,6 +66,7 @@ impl Destination for Ozone {
                 label: label_state(&events, value),
                 last_report_age: events.iter().filter(is_our_report).map(age).min(),
                 is_restored: is_restored(&events),
+                undone_cid: pending.undoes.as_ref().and_then(|undone| version_of(&events, undone)),
                 objection_to_undo: pending
                     .undoes
                     .as_ref()

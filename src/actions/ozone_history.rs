@@ -58,6 +58,11 @@ pub fn is_restored(events: &[Value]) -> bool {
     last.is_some_and(|last| type_of(last) == "ReverseTakedown" && is_a_moderators(last))
 }
 
+pub fn version_of(events: &[Value], undone: &Undone) -> Option<String> {
+    let event = events.iter().find(|event| event["modTool"]["meta"]["action"] == external_id(undone.key))?;
+    event["subject"]["cid"].as_str().map(str::to_owned)
+}
+
 /// Why `reverse` must not undo an earlier action. It takes events of all types.
 pub fn objection_to_undo(
     events: &[Value],

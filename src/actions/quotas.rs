@@ -18,11 +18,12 @@ pub struct Quotas {
     used_by_rules: HashMap<String, i64>,
 }
 
-/// By rule, how many of its actions have taken effect today.
+/// By rule, how many of its actions have taken effect today, or may have.
 pub fn used_by_rules_today(db: &duckdb::Connection) -> anyhow::Result<HashMap<String, i64>> {
     let sql = format!(
         "SELECT rule, count(*) FROM rule_actions
-         WHERE settled_at >= date_trunc('day', {}) AND state IN ('sent', 'applied') AND rule IS NOT NULL GROUP BY rule",
+         WHERE (settled_at >= date_trunc('day', {}) AND state IN ('sent', 'applied') OR state = 'pending' AND attempts > 0)
+            AND rule IS NOT NULL GROUP BY rule",
         timestamp(Time::now())
     );
     Ok(rows(db, &sql, [], |row| row.try_into())?.into_iter().collect())
@@ -71,7 +72,7 @@ impl Quotas {
     /// Counts whether an action was sent, and a change in the number that are being retried.
     pub fn count(&mut self, pending: &Pending, sent: i64, retried: i64) {
         pending.has_quota().then(|| self.add(pending.action, sent, retried));
-        pending.rule.iter().for_each(|rule| *self.used_by_rules.entry(rule.clone()).or_default() += sent);
+        pending.rule.iter().for_each(|rule| *self.used_by_rules.entry(rule.clone()).or_default() += sent + retried);
     }
 
     fn add(&mut self, action: Action, sent: i64, retried: i64) {
@@ -81,7 +82,8 @@ impl Quotas {
 
     /// Whether this action may be sent.
     pub fn room_for(&self, pending: &Pending) -> Room {
-        let used = |rule: &String| self.used_by_rules.get(rule).copied().unwrap_or(0);
+        // A retry holds a place already.
+        let used = |rule: &String| self.used_by_rules.get(rule).copied().unwrap_or(0) - i64::from(pending.attempts > 0);
         match pending.rule.as_ref().and_then(|rule| rule_quota_reason(rule, pending.rule_quota, used(rule))) {
             Some(reason) => Room::UsedUp(reason),
             None if pending.has_quota() => self.room(pending.action, pending.rule.is_none()),

@@ -85,7 +85,7 @@ settings! {
     RULE_TIMEOUT: "SKYWATCH_RULE_TIMEOUT", "5s", PLAIN, "How long one rule may take for a batch of events";
     QUOTA_LABELS: "SKYWATCH_QUOTA_LABELS", "10000", PLAIN, "The most labels that are added or removed in a day";
     QUOTA_REPORTS: "SKYWATCH_QUOTA_REPORTS", "10000", PLAIN, "The most reports that are filed in a day";
-    QUOTA_REVIEWS: "SKYWATCH_QUOTA_REVIEWS", "2000", PLAIN, "The most subjects that are escalated or acknowledged in a day";
+    QUOTA_REVIEWS: "SKYWATCH_QUOTA_REVIEWS", "2000", PLAIN, "The most subjects that are escalated, acknowledged or commented on in a day";
     QUOTA_TAKEDOWNS: "SKYWATCH_QUOTA_TAKEDOWNS", "200", PLAIN, "The most subjects that are taken down in a day";
     SLACK_WEBHOOK: "SKYWATCH_SLACK_WEBHOOK", "", SECRET, "A Slack webhook that is told of each action that is sent";
     SLACK_REPORTS: "SKYWATCH_SLACK_REPORTS", "true", PLAIN, "Tell that webhook of reports and appeals too";

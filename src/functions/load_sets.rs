@@ -14,7 +14,7 @@ impl TableFunction for LoadSets {
     const NAME: &str = "skywatch_load_sets";
     const ARITIES: &[usize] = &[1];
     const NAMED: &[(&str, Type)] =
-        &[("name", Type::Text), ("column", Type::Any), ("encoding", Type::Text), ("database", Type::Text)];
+        &[("name", Type::Text), ("from_column", Type::Any), ("encoding", Type::Text), ("database", Type::Text)];
     const COLUMNS: &[(&str, Type)] = &[("name", Type::Text), ("members", Type::Integer), ("message", Type::Text)];
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
@@ -22,7 +22,7 @@ impl TableFunction for LoadSets {
         Instance::sources(call)?;
         let path =
             call.file(call.positional_text("the path")?.context("the path is NULL; give a text, CSV or JSON file")?);
-        let options = Options { column: call.text("column")?, encoding: call.text("encoding")? };
+        let options = Options { column: call.text("from_column")?, encoding: call.text("encoding")? };
         let sets = sets::read(&path, call.text("name")?, options)?;
         let row = |(name, List { members, notes }): &(String, List)| {
             vec![

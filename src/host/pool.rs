@@ -103,6 +103,10 @@ fn pin_settings(connection: &Connection) {
         // `lock_configuration` refuses this, which is no reason not to load.
         let _ = connection.execute_batch(&format!("SET SESSION {setting}"));
     }
+    // DuckDB 1.5 writes a parsed lambda back with an arrow, and then warns of it. 2.0 warns of this setting instead.
+    if connection.query_row("SELECT version() LIKE 'v1.%'", [], |row| row.get(0)).unwrap_or(false) {
+        let _ = connection.execute_batch("SET SESSION lambda_syntax = 'ENABLE_SINGLE_ARROW'");
+    }
 }
 
 impl std::ops::Deref for Lease {

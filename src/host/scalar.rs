@@ -4,11 +4,11 @@ use super::cell::{Cell, Type, write};
 use crate::failure::in_words;
 use anyhow::Result;
 use duckdb::Connection;
-use duckdb::core::{DataChunkHandle, FlatVector};
+use duckdb::core::DataChunkHandle;
 use duckdb::types::DuckString;
 use duckdb::vscalar::{ScalarFunctionSignature, VScalar};
 use duckdb::vtab::arrow::WritableVector;
-use libduckdb_sys::v1::duckdb_string_t;
+use libduckdb_sys::v1 as ffi;
 use std::error::Error;
 use std::marker::PhantomData;
 use std::ops::Range;
@@ -36,23 +36,49 @@ pub struct Rows<'a> {
 pub struct Lists<'a> {
     /// Each row's part of `items`. Rows that have the same constant have the same part.
     pub spans: Vec<Option<Range<usize>>>,
-    items: FlatVector<'a>,
+    items: Strings<'a>,
 }
 
-/// # Safety
-/// The vector must hold strings, of which `row` is one.
-unsafe fn string_at<'a>(vector: &FlatVector<'a>, row: usize) -> Option<&'a [u8]> {
-    // SAFETY: the strings live as long as the chunk, and a NULL row's slot is never read.
-    (!vector.row_is_null(row as u64))
-        .then(|| unsafe { DuckString::new(&mut *vector.as_mut_ptr::<duckdb_string_t>().add(row)).as_bytes() })
+/// A flat vector of strings that lives as long as its chunk.
+struct Strings<'a> {
+    data: *mut ffi::duckdb_string_t,
+    /// A null pointer if no row is NULL.
+    validity: *mut u64,
+    len: usize,
+    chunk: PhantomData<&'a DataChunkHandle>,
+}
+
+impl<'a> Strings<'a> {
+    /// # Safety
+    /// The vector must be flat, and hold `len` strings.
+    unsafe fn of(vector: ffi::duckdb_vector, len: usize) -> Self {
+        // SAFETY: the caller vouches for the vector.
+        let (data, validity) =
+            unsafe { (ffi::duckdb_vector_get_data(vector), ffi::duckdb_vector_get_validity(vector)) };
+        Self { data: data.cast(), validity, len, chunk: PhantomData }
+    }
+
+    fn get(&self, row: usize) -> Option<&'a [u8]> {
+        // SAFETY: the row is within the vector, and a NULL row's slot is never read.
+        unsafe {
+            let is_there =
+                row < self.len && (self.validity.is_null() || *self.validity.add(row / 64) >> (row % 64) & 1 == 1);
+            is_there.then(|| DuckString::new(&mut *self.data.add(row)).as_bytes())
+        }
+    }
 }
 
 impl<'a> Rows<'a> {
     pub fn bytes(&self, column: usize) -> Vec<Option<&'a [u8]>> {
         assert!(matches!(self.types[column], Type::Text | Type::Blob));
-        let vector = self.chunk.flat_vector(column);
         // SAFETY: DuckDB hands over a flat vector of the declared type, with `len` rows.
-        (0..self.chunk.len()).map(|row| unsafe { string_at(&vector, row) }).collect()
+        let strings = unsafe { Strings::of(self.vector(column), self.chunk.len()) };
+        (0..self.chunk.len()).map(|row| strings.get(row)).collect()
+    }
+
+    fn vector(&self, column: usize) -> ffi::duckdb_vector {
+        // SAFETY: the chunk is alive, and has a vector for each argument.
+        unsafe { ffi::duckdb_data_chunk_get_vector(self.chunk.get_ptr(), column as u64) }
     }
 
     pub fn texts(&self, column: usize) -> Vec<Option<&'a str>> {
@@ -66,15 +92,17 @@ impl<'a> Rows<'a> {
             let (offset, length) = (!vector.row_is_null(row as u64)).then(|| vector.get_entry(row))?;
             Some(offset..offset + length)
         };
-        Lists { spans: (0..self.chunk.len()).map(span).collect(), items: vector.child(vector.len()) }
+        // The crate's `child` reserves room, for which DuckDB 1.5 moves a shared list and keeps only 2,048 items.
+        // SAFETY: the type has been checked, and the items of a flat vector of lists are flat too.
+        let items = unsafe { Strings::of(ffi::duckdb_list_vector_get_child(self.vector(column)), vector.len()) };
+        Lists { spans: (0..self.chunk.len()).map(span).collect(), items }
     }
 }
 
 impl<'a> Lists<'a> {
     /// One list's items, without its NULLs.
     pub fn items(&self, span: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
-        // SAFETY: `lists` has checked the type, and the vector has `capacity` rows.
-        (span.start..span.end.min(self.items.capacity())).filter_map(|row| unsafe { string_at(&self.items, row) })
+        span.filter_map(|row| self.items.get(row))
     }
 
     pub fn texts(&self, span: Range<usize>) -> impl Iterator<Item = &'a str> {

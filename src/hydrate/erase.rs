@@ -35,7 +35,11 @@ pub fn erase(db: &Connection, subjects: &[String]) -> Result<Erased> {
     db.execute_batch("DELETE FROM rule_errors")?;
     db.execute_batch(&format!("DELETE FROM remembered WHERE {}", names.cover_uri("uri")))?;
     db.execute_batch(&format!("DELETE FROM rule_waiting_events WHERE {}", names.cover("subject", "did")))?;
-    erase_evidence(db, &names)?;
+    db.execute_batch(&format!(
+        "DELETE FROM rule_count_keys WHERE {} OR {}",
+        names.cover_subject("subject"),
+        names.cover_subject("key")
+    ))?;
     refuse_subjects(db, &names)?;
     erase_rows(db, &names)
 }
@@ -74,19 +78,14 @@ impl Names {
         format!("({} OR {})", one_of(uri, &self.records), one_of(did, &self.accounts))
     }
 
+    /// For a column that holds URIs and DIDs.
+    fn cover_subject(&self, subject: &str) -> String {
+        self.cover(subject, &format!("if({subject} LIKE 'at://%', split_part({subject}, '/', 3), {subject})"))
+    }
+
     fn cover_uri(&self, uri: &str) -> String {
         self.cover(uri, &format!("split_part({uri}, '/', 3)"))
     }
-}
-
-/// What actions and counters have kept of the events.
-fn erase_evidence(db: &Connection, names: &Names) -> Result<()> {
-    let covered = |subject: &str| {
-        names.cover(subject, &format!("if({subject} LIKE 'at://%', split_part({subject}, '/', 3), {subject})"))
-    };
-    let quoting = format!("coalesce(excerpt, explanation) IS NOT NULL AND {}", covered("event_subject"));
-    rewrite(db, "rule_actions", "REPLACE (NULL AS excerpt, NULL AS explanation)", &quoting)?;
-    Ok(db.execute_batch(&format!("DELETE FROM rule_count_keys WHERE {} OR {}", covered("subject"), covered("key")))?)
 }
 
 fn refuse_subjects(db: &Connection, names: &Names) -> Result<()> {
@@ -108,6 +107,8 @@ fn refuse_subjects(db: &Connection, names: &Names) -> Result<()> {
 
 fn erase_rows(db: &Connection, names: &Names) -> Result<Erased> {
     let delete = |table: &str, condition: &str| db.execute(&format!("DELETE FROM {table} WHERE {condition}"), []);
+    let quoting = format!("coalesce(excerpt, explanation) IS NOT NULL AND {}", names.cover_subject("event_subject"));
+    rewrite(db, "rule_actions", "REPLACE (NULL AS excerpt, NULL AS explanation)", &quoting)?;
     let of_reporters = format!("reason IS NOT NULL AND {}", one_of("reported_by", &names.accounts));
     rewrite(db, "reports", "REPLACE (NULL AS reason)", &of_reporters)?;
     delete("accounts", &one_of("did", &names.accounts))?;

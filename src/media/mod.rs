@@ -11,6 +11,7 @@ pub mod storage;
 mod variants;
 
 pub use decode::{NOT_AN_IMAGE, looks_like_image};
+pub use pdq::MIN_PDQ_QUALITY;
 pub use pdq_list::{MAX_PDQ_DISTANCE, PdqList};
 
 /// The largest download that is hashed.
@@ -19,9 +20,6 @@ pub const MAX_IMAGE_BYTES: usize = 16 << 20;
 use anyhow::Result;
 use decode::{Pixel, PixelSink};
 use image_hasher::{BitOrder, HashAlg, HasherConfig};
-
-/// PDQ hashes of a lower quality are noise.
-pub const MIN_PDQ_QUALITY: i32 = 50;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ImageHashes {

@@ -7,6 +7,9 @@
 use super::decode::{Pixel, PixelSink};
 use multiversion::multiversion;
 
+/// Hashes of a lower quality are noise.
+pub const MIN_PDQ_QUALITY: i32 = 50;
+
 const GRID: usize = 64;
 const FREQUENCIES: usize = 16;
 const MIN_SIDE: usize = 5;
@@ -73,8 +76,8 @@ impl Pdq {
         self.grid().map_or_else(|| ("0".repeat(64), 0), |grid| (hash_of(&grid), quality_of(&grid)))
     }
 
-    /// The same for the picture as it is, and then mirrored and turned in the seven other ways.
-    pub fn finish_in_every_orientation(self) -> (Vec<String>, i32) {
+    /// The same in other orientations: bit 0 mirrors the samples, bit 1 turns them upside down, and bit 2 transposes them.
+    pub fn finish_in(self, orientations: &[usize]) -> (Vec<String>, i32) {
         let Some(grid) = self.grid() else { return (Vec::new(), 0) };
         let hash_in = |orientation: usize| {
             let flipped = |bit: usize, at: usize| if orientation & bit == 0 { at } else { GRID - 1 - at };
@@ -84,7 +87,7 @@ impl Pdq {
             };
             hash_of(&Vec::from_iter((0..GRID * GRID).map(sample)))
         };
-        ((0..8).map(hash_in).collect(), quality_of(&grid))
+        (orientations.iter().copied().map(hash_in).collect(), quality_of(&grid))
     }
 
     fn grid(mut self) -> Option<Vec<f32>> {

@@ -1,12 +1,11 @@
 //! The PDQ hashes that a picture had before it was mirrored, turned or given a plain border.
 
-use super::MIN_PDQ_QUALITY;
 use super::decode::{Pixel, PixelSink};
-use super::pdq::Pdq;
+use super::pdq::{MIN_PDQ_QUALITY, Pdq};
 use std::ops::Range;
 
 /// A border is looked for in a copy of at most this size, which bounds the memory.
-const LONGEST_SIDE: usize = 1024;
+const LONGEST_SIDE: usize = 2048;
 /// How far a border's pixels may be from its colour. JPEG blurs it near the picture.
 const TOLERANCE: u8 = 24;
 /// A frame around a mat, say.
@@ -31,7 +30,9 @@ impl PixelSink for Variants {
     }
 
     fn rows(&mut self, pixels: &[Pixel]) {
-        self.whole.rows(pixels);
+        if self.step > 1 {
+            self.whole.rows(pixels);
+        }
         for row in pixels.chunks_exact(self.width) {
             for (sum, square) in self.sums.iter_mut().zip(row.chunks_exact(self.step)) {
                 square.iter().for_each(|pixel| (0..3).for_each(|channel| sum[channel] += u32::from(pixel[channel])));
@@ -52,17 +53,35 @@ impl PixelSink for Variants {
 impl Variants {
     /// The picture's own hash comes first. Hashes of too low a quality are left out.
     pub fn finish(self) -> Vec<String> {
-        let (mut parts, mut inner) = (vec![self.whole], (0..self.sums.len(), 0..self.copy.len()));
+        let mut inner = (0..self.sums.len(), 0..self.copy.len());
+        let mut hashed = match self.step {
+            1 => in_every_orientation(&self.copy, &inner),
+            // In a large picture, the samples are too little off centre to matter.
+            _ => vec![self.whole.finish_in(&[0, 1, 2, 3, 4, 5, 6, 7])],
+        };
         for _ in 0..MOST_BORDERS {
             let Some(within) = inside_border(&self.copy, &inner) else { break };
-            let mut part = Pdq::new(within.0.len(), within.1.len());
-            self.copy[within.1.clone()].iter().for_each(|row| part.rows(&row[within.0.clone()]));
-            parts.push(part);
+            hashed.extend(in_every_orientation(&self.copy, &within));
             inner = within;
         }
-        let hashed = parts.into_iter().map(Pdq::finish_in_every_orientation);
-        hashed.filter(|(_, quality)| *quality >= MIN_PDQ_QUALITY).flat_map(|(hashes, _)| hashes).collect()
+        hashed.into_iter().filter(|(_, quality)| *quality >= MIN_PDQ_QUALITY).flat_map(|(hashes, _)| hashes).collect()
     }
+}
+
+/// PDQ's samples lie a pixel or two off centre, so the pixels are flipped and not the samples. Transposing those is exact.
+fn in_every_orientation(rows: &[Vec<Pixel>], (xs, ys): &(Range<usize>, Range<usize>)) -> Vec<(Vec<String>, i32)> {
+    let hash = |(is_mirrored, is_upside_down): (bool, bool)| {
+        let mut pdq = Pdq::new(xs.len(), ys.len());
+        for y in 0..ys.len() {
+            let mut row = rows[if is_upside_down { ys.end - 1 - y } else { ys.start + y }][xs.clone()].to_vec();
+            if is_mirrored {
+                row.reverse();
+            }
+            pdq.rows(&row);
+        }
+        pdq.finish_in(&[0, 4])
+    };
+    [(false, false), (true, false), (false, true), (true, true)].map(hash).into()
 }
 
 /// The columns and rows that are left without the lines at the edges that have the colour of the first corner.
@@ -109,6 +128,20 @@ mod tests {
             let is_close = |hash: &String| distance(hash.as_bytes(), original.as_bytes()).unwrap() <= 31;
             assert!(copy.iter().any(is_close) && copy.first().is_none_or(|own| !is_close(own)));
         }
+    }
+
+    #[test]
+    fn an_exact_copy_in_another_orientation_has_the_very_hash() {
+        let original = variants_of(256, 192, shade).remove(0);
+        assert!(variants_of(256, 192, |x, y| shade(255 - x, 191 - y)).contains(&original));
+    }
+
+    #[test]
+    fn a_picture_that_is_too_wide_to_copy_is_still_found_mirrored() {
+        let wide = |x: usize, y: usize| shade(x / 7, y);
+        let original = variants_of(2100, SIDE, wide).remove(0);
+        let is_close = |hash: &String| distance(hash.as_bytes(), original.as_bytes()).unwrap() <= 31;
+        assert!(variants_of(2100, SIDE, |x, y| wide(2099 - x, y))[1..].iter().any(is_close));
     }
 
     #[test]

@@ -82,13 +82,44 @@ fn in_field<T>(field: &'static str, outcome: Result<T>) -> Result<T> {
     })
 }
 
+/// The lists that an expression gives to the functions of the lookup at `index`.
+fn lookup_arguments(batch: &Batch, expression: &Expression, index: usize) -> Result<Vec<String>> {
+    let mut lists = Vec::new();
+    for function in COLUMNS[index].fields {
+        for argument in expression.last_arguments(batch.db, function) {
+            let list = format!("{}::VARCHAR[]", argument?);
+            let hint = || format!("what {function} is given must be a list that the event alone decides");
+            type_of(batch, &list, "").with_context(hint)?;
+            lists.push(list);
+        }
+    }
+    Ok(lists)
+}
+
+/// Refuses a rule that cannot run now. No statement fails for one that can, since on DuckDB 2.0 that ends a transaction.
+pub fn check_rule(batch: &Batch, rule: &Rule, has_counters: bool) -> Result<()> {
+    let check = |text: &str| {
+        let expression = Expression::parse(batch.db, text)?;
+        let found = type_of(batch, &expression.sql, ALL_JOINS);
+        ensure!(
+            found.is_ok() || has_counters || !expression.refers_to(&[COUNTERS]),
+            "it reads a counter, but there is none; add it with skywatch_add_counter first"
+        );
+        let found = found?;
+        (0..COLUMNS.len()).try_for_each(|index| lookup_arguments(batch, &expression, index).map(drop))?;
+        Ok(found)
+    };
+    in_field("condition", check(&rule.condition).and_then(|found| check_is_boolean(&found)))?;
+    in_field("explanation", rule.explanation.as_deref().map(check).transpose()).map(drop)
+}
+
 impl CompiledRule {
-    /// Parses and binds its expressions. Unless they `must_bind`, they may name a table that is yet to be made.
-    pub fn new(batch: &Batch, rule: Rule, must_bind: bool) -> Result<Self> {
+    /// Parses its expressions, which may name a table that is yet to be made. It must not run in a transaction.
+    pub fn new(batch: &Batch, rule: Rule) -> Result<Self> {
         let read = |text: &str| {
             let expression = Expression::parse(batch.db, text)?;
             match type_of(batch, &expression.sql, ALL_JOINS) {
-                Err(why) if must_bind || Shortage::of(&why).is_some() => Err(why),
+                Err(why) if Shortage::of(&why).is_some() => Err(why),
                 found => Ok((expression, found.ok())),
             }
         };
@@ -101,16 +132,10 @@ impl CompiledRule {
         };
         let lookups =
             Vec::from_iter((0..COLUMNS.len()).filter(|index| needs(COLUMNS[*index].column, COLUMNS[*index].fields)));
-        let mut lookup_arguments = Vec::new();
-        for (index, function) in
-            lookups.iter().flat_map(|index| COLUMNS[*index].fields.iter().map(move |field| (*index, field)))
-        {
-            for argument in expressions().flat_map(|one| one.last_arguments(batch.db, function)) {
-                let list = format!("{}::VARCHAR[]", argument?);
-                let hint = || format!("what {function} is given must be a list that the event alone decides");
-                in_field("condition", type_of(batch, &list, "").with_context(hint))?;
-                lookup_arguments.push((index, list));
-            }
+        let mut arguments = Vec::new();
+        for (index, expression) in lookups.iter().flat_map(|index| expressions().map(move |one| (*index, one))) {
+            let lists = in_field("condition", lookup_arguments(batch, expression, index))?;
+            arguments.extend(lists.into_iter().map(|list| (index, list)));
         }
         let (names, reads_counters) = (column_names(), needs(COUNTERS, &[]));
         let without =
@@ -133,7 +158,7 @@ impl CompiledRule {
             }),
             condition: condition.sql.clone(),
             lookups,
-            lookup_arguments,
+            lookup_arguments: arguments,
             reads_counters,
             rule,
         })

@@ -247,6 +247,12 @@ impl Rule {
 
     /// The fields of a rule after `changes`, in which a NULL goes back to the default.
     pub fn altered(mut fields: Fields, changes: &Fields) -> Result<Fields> {
+        // Another kind has another usual target, and must not move an action from a record to its author.
+        if let (true, Ok(kind)) =
+            (changes.contains_key("kind"), read(&fields, "kind", |text| Kind::parse(text.unwrap_or_default())))
+        {
+            fields.entry("target").or_insert(kind.usual_target().as_str().into());
+        }
         if changes.contains_key("actions") {
             fields.retain(|name, _| !RuleAction::FIELDS.contains(&name.as_str()));
         } else if let Some(Value::Array(actions)) = fields.get_mut("actions") {

@@ -2,7 +2,7 @@
 
 use super::batch::Batch;
 use super::changes::{self, Change};
-use super::compile::{CompiledCounter, CompiledRule};
+use super::compile::{CompiledCounter, check_rule};
 use super::definition::{Counter, Fields, Mode, Rule};
 use super::rulebook::{Stored, stored_counters, stored_rules};
 use super::{history, stored_counts, warnings};
@@ -52,14 +52,7 @@ pub fn save_rule(db: &Connection, rule: &Rule) -> Result<Saved> {
     let counters = stored_counters(db)?.into_iter().filter_map(|(name, fields)| Counter::read(&name, &fields).ok());
     let (batch, counters) = (Batch::empty(db)?, Vec::from_iter(counters));
     batch.set_counts(counters.iter(), &Default::default())?;
-    let compiled = CompiledRule::new(&batch, rule.clone(), true).map_err(|why| {
-        match counters.is_empty()
-            && CompiledRule::new(&batch, rule.clone(), false).is_ok_and(|loose| loose.reads_counters)
-        {
-            true => anyhow!("the condition reads a counter, but there is none; add it with skywatch_add_counter first"),
-            false => why,
-        }
-    })?;
+    check_rule(&batch, rule, !counters.is_empty())?;
     let change = changes::note(db, "rule", &rule.name, present_rule(db, &rule.name)?, Some(rule.fields()))?;
     db.execute("DELETE FROM rule_errors WHERE rule = ?", [&rule.name])?;
     history::start_following(db, rule.kind)?;
@@ -89,7 +82,7 @@ pub fn save_rule(db: &Connection, rule: &Rule) -> Result<Saved> {
             ],
         )?;
     }
-    Ok(Saved { rule: rule.clone(), change, warnings: warnings::of(db, &compiled)? })
+    Ok(Saved { rule: rule.clone(), change, warnings: warnings::of(db, rule)? })
 }
 
 /// Changes the named fields of a rule.

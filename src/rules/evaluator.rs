@@ -239,7 +239,11 @@ impl Evaluator {
         let found = self.counters.run(batch, &Vec::from_iter(running), rules, stream)?;
         for CompiledCounter { counter, version, .. } in &self.book.counters {
             if batch.too_slow.contains(&counter.error_name()) || self.slow.remedy_for(*version).is_some() {
-                self.leave_out(batch, &counter.error_name(), *version, batch.numbers_of(counter.kind).count());
+                let missed = batch.numbers_of(counter.kind).count();
+                self.leave_out(batch, &counter.error_name(), *version, missed);
+                for reader in self.book.rules.iter().filter(|rule| rule.reads(counter)) {
+                    batch.totals_of(&reader.rule.name).missed += missed;
+                }
             }
         }
         Ok(found)

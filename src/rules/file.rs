@@ -113,7 +113,7 @@ impl RulesFile {
         match entry["file"].as_str() {
             Some(name) => lists::read(
                 &self.path.parent().unwrap_or(Path::new("")).join(local_path(name)),
-                Options { column: entry["column"].as_str(), encoding: entry["encoding"].as_str() },
+                Options { column: entry["from_column"].as_str(), encoding: entry["encoding"].as_str() },
             ),
             None => Ok(List {
                 members: serde_json::from_value(entry)

@@ -48,7 +48,7 @@ pub fn position(db: &Connection, kind: Kind) -> Result<Option<i64>> {
 
 fn of_kind(kind: Kind) -> String {
     format!(
-        "(SELECT kind FROM rules UNION SELECT kind FROM rule_counters) WHERE lower(trim(kind)) = '{}'",
+        "(SELECT kind FROM rules WHERE lower(trim(mode)) <> 'off' UNION SELECT kind FROM rule_counters) WHERE lower(trim(kind)) = '{}'",
         kind.as_str()
     )
 }

@@ -127,7 +127,7 @@ fn column_of(rows: &[Vec<String>], wanted: Option<&str>, notes: &mut Vec<String>
     let header = heads().find(|(_, cells)| is_full(cells)).filter(|(_, cells)| cells.iter().any(is_known));
     let (header_index, column) = match wanted.map(|wanted| (wanted, wanted.parse::<usize>())) {
         Some((_, Ok(number))) => {
-            ensure!((1..=width).contains(&number), "column must be from 1 to {width}, not {number}");
+            ensure!((1..=width).contains(&number), "from_column must be from 1 to {width}, not {number}");
             (header.map(|(index, _)| index), number - 1)
         }
         Some((heading, _)) => find(heading).map(|(index, column)| (Some(index), column)).with_context(|| {
@@ -144,7 +144,8 @@ fn column_of(rows: &[Vec<String>], wanted: Option<&str>, notes: &mut Vec<String>
                 let column = named.or_else(|| cells.iter().position(|cell| !cell.is_empty() && !is_known(cell)));
                 (
                     Some(index),
-                    column.context("say which column has the members, as in column := 'word' or column := 1")?,
+                    column
+                        .context("say which column has the members, as in from_column := 'word' or from_column := 1")?,
                 )
             }
             None => (None, 0),
@@ -155,8 +156,9 @@ fn column_of(rows: &[Vec<String>], wanted: Option<&str>, notes: &mut Vec<String>
             "the members are those under {}",
             excerpt(rows[index].get(column).map_or("", String::as_str))
         )),
-        None if wanted.is_none() => notes
-            .push("it was read from the first row of its first column; if it has a header, give column := …".into()),
+        None if wanted.is_none() => notes.push(
+            "it was read from the first row of its first column; if it has a header, give from_column := …".into(),
+        ),
         None => {}
     }
     Ok(rows[header_index.map_or(0, |index| index + 1)..]

@@ -31,11 +31,10 @@ pub struct Rulebook {
     pub broken: Vec<(String, String)>,
 }
 
-/// A row is read whole, since a file of version 1 has fewer columns.
+/// A row is read whole, since a file of version 1 has fewer columns. It takes one scan, since a checkpoint renumbers rows.
 fn stored(db: &Connection, table: &str) -> Result<Stored> {
     let sql = format!(
-        "SELECT name, to_json(whole)::VARCHAR FROM {table} AS whole
-         QUALIFY rowid = max(rowid) OVER (PARTITION BY name) ORDER BY name ASC"
+        "SELECT name, arg_max(to_json(whole)::VARCHAR, rowid) FROM {table} AS whole GROUP BY name ORDER BY name ASC"
     );
     rows(db, &sql, [], |row| Ok((row.get(0)?, serde_json::from_str(row.get_ref(1)?.as_str()?).unwrap_or_default())))
 }
@@ -85,7 +84,7 @@ impl Rulebook {
         for (name, fields) in now.0 {
             let is_off =
                 fields.get("mode").and_then(Value::as_str).and_then(|mode| Mode::parse(mode).ok()) == Some(Mode::Off);
-            match Rule::read(&name, &fields).and_then(|rule| CompiledRule::new(&batch, rule, false)) {
+            match Rule::read(&name, &fields).and_then(|rule| CompiledRule::new(&batch, rule)) {
                 Ok(rule) if is_off => book.resting.push(Arc::new(rule)),
                 Ok(rule) => book.rules.push(Arc::new(rule)),
                 Err(why) if Shortage::of(&why).is_some() => return Err(why),

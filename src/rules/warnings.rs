@@ -1,7 +1,7 @@
 //! Finds the slips in a rule that are valid SQL, and would only keep it from matching.
 
-use super::compile::CompiledRule;
 use super::definition::Kind::{self, Account, Identity, Label, Ozone, Post, Profile, Record, Report};
+use super::definition::Rule;
 use super::expression::Expression;
 use crate::atproto::excerpt;
 use crate::store::sql::column;
@@ -37,8 +37,8 @@ const COLUMNS: [(&[Kind], &[&str]); 9] = [
     (&[Report], &["reason_type", "reason", "reported_by", "is_appeal"]),
 ];
 
-pub fn of(db: &Connection, compiled: &CompiledRule) -> Result<Vec<String>> {
-    let (rule, mut warnings) = (&compiled.rule, Vec::new());
+pub fn of(db: &Connection, rule: &Rule) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
     let sets: Vec<String> = column(db, "SELECT DISTINCT name FROM rule_sets ORDER BY name ASC", [])?;
     for text in [Some(&rule.condition), rule.explanation.as_ref()].into_iter().flatten() {
         let expression = Expression::parse(db, text)?;

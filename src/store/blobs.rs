@@ -97,7 +97,7 @@ pub struct Reference {
     pub content_key: i64,
 }
 
-/// A row with its `rowid`, which holds within one transaction.
+/// A row with its `rowid`, which holds within one of the writer's transactions.
 pub type Located<T> = (i64, T);
 
 impl BlobContent {

@@ -64,13 +64,21 @@ pub fn find(db: &Connection, subjects: &[(&str, Option<i64>)]) -> Result<Vec<Opt
     let mut versions: HashMap<i64, Vec<(String, String)>> = HashMap::new();
     if has_rows(db, "remembered")? {
         let keys = among("subject_key", subjects.iter().map(|(subject, _)| key(subject)));
-        let sql = format!("SELECT rowid FROM remembered WHERE {keys} AND expires_at > {}", timestamp(Time::now()));
-        for condition in near("rowid", column(db, &sql, [])?) {
-            let sql =
-                format!("SELECT subject_key, cid, value::VARCHAR FROM remembered WHERE {condition} ORDER BY rowid ASC");
-            for (key, cid, json) in rows(db, &sql, [], |row| row.try_into())? {
-                versions.entry(key).or_default().push((cid, json));
-            }
+        let wanted = format!("{keys} AND expires_at > {}", timestamp(Time::now()));
+        let read = |stretch: &str| {
+            let columns = "subject_key, cid, value::VARCHAR";
+            let sql = format!("SELECT {columns} FROM remembered WHERE {stretch} AND {wanted} ORDER BY rowid ASC");
+            rows(db, &sql, [], |row| <(i64, String, String)>::try_from(row))
+        };
+        let (rowids, mut found) =
+            (column(db, &format!("SELECT rowid FROM remembered WHERE {wanted}"), [])?, Vec::new());
+        let count = rowids.len();
+        for stretch in near("rowid", rowids) {
+            found.extend(read(&stretch)?);
+        }
+        // Outside the writer, a checkpoint can renumber the rows between two statements.
+        for (key, cid, json) in if found.len() == count { found } else { read("true")? } {
+            versions.entry(key).or_default().push((cid, json));
         }
     }
     let pick = |&(subject, version): &(&str, Option<i64>)| {

@@ -164,7 +164,7 @@ pub fn snapshot<T>(db: &Connection, work: impl FnOnce(&Connection) -> Result<T>)
 fn transaction<T>(db: &Connection, database: &Database, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
     // A shortage of memory may have kept the last transaction from ending.
     db.execute_batch("BEGIN").or_else(|_| roll_back(db).and_then(|()| Ok(db.execute_batch("BEGIN")?)))?;
-    let outcome = contain(|| work(db)).and_then(|value| {
+    let outcome = hold_rowids(db).and_then(|()| contain(|| work(db))).and_then(|value| {
         database.check_attached(db)?;
         committing(|| db.execute_batch("COMMIT"))?;
         Ok(value)
@@ -173,6 +173,17 @@ fn transaction<T>(db: &Connection, database: &Database, work: impl FnOnce(&Conne
         let _ = roll_back(db);
         database.confirm(db, Err(error))
     })
+}
+
+/// On DuckDB 1.5, another connection's checkpoint renumbers rows until a transaction first deletes. This counts as that.
+fn hold_rowids(db: &Connection) -> Result<()> {
+    match db.execute_batch("DELETE FROM labels WHERE false") {
+        // The tables are yet to be made. On 2.0 the error has ended the transaction.
+        Err(error) if ["Catalog Error", "Binder Error"].iter().any(|kind| error.to_string().contains(kind)) => {
+            roll_back(db).and_then(|()| Ok(db.execute_batch("BEGIN")?))
+        }
+        outcome => Ok(outcome?),
+    }
 }
 
 fn is_conflict(error: &anyhow::Error) -> bool {

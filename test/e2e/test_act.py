@@ -72,7 +72,7 @@ def test_bad_input_is_named_and_nothing_is_done(as_labeler, shell, author):
         (act_call(author, query="SELECT 1"), "not both"),
         (act_call(None, query="FROM passing"), "temporary table"),
         (act_call(None, query="DELETE FROM labels"), "the query failed"),
-        (act_call(author, "unlabel", "spam", "expires := INTERVAL 1 DAY"), "only a label can expire"),
+        (act_call(author, "unlabel", "spam", "expires := INTERVAL 1 DAY"), "only a label or a takedown can expire"),
         (act_call(author, "label", "spam", "dry_run := NULL"), "dry_run is NULL"),
         (act_call(author, through="ozone"), "no way into Ozone"),
     ]:

@@ -122,7 +122,7 @@ def test_an_author_who_could_not_be_looked_up_is_left_out_until_that_is_made_up(
 
 
 def test_an_inactive_authors_missing_profile_is_not_taken_for_consent(db, net, firehose, author):
-    net.profile(author, labels=HIDDEN)
+    net.profile(author, labels=HIDDEN, event={"skip_replay": True})
     net.post(author, "of an author who hides")
     net.set_account(author, status="takendown", event={"skip_replay": True})
     net.fault(net.pds, "getRecord", status=400, body='{"error": "RecordNotFound"}')

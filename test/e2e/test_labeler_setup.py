@@ -157,7 +157,7 @@ def test_rules_issue_nothing_while_the_earlier_labeler_may_still(as_labeler, net
     db.sql(call)
     db.sql("CALL skywatch_serve()")
 
-    assert settled(db, 1) == [SENT]
+    assert [status for status, _ in settled(db, 1)] == ["sent"]
     assert db.rows(STREAM) == [(1, author, "spam", False), (2, author, "spam", True), (3, post["uri"], "spam", False)]
 
 

@@ -34,7 +34,7 @@ struct Relationships {
 }
 
 fn pairs(question: &Question) -> impl Iterator<Item = (String, String)> {
-    let others = question.arguments.iter().filter(|other| is_did(other) && **other != question.event.did);
+    let others = question.arguments.iter().filter(|other| **other != question.event.did);
     others.map(|other| (question.event.did.clone(), other.clone()))
 }
 
@@ -58,16 +58,24 @@ impl Relationships {
 
 impl Lookup for Relationships {
     fn fetch(self: Arc<Self>, _: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
-        let (mut lacking, mut is_too_much) = (HashMap::<String, BTreeSet<String>>::new(), false);
+        let (mut lacking, mut refusal) = (HashMap::<String, BTreeSet<String>>::new(), None);
         for question in questions.iter().filter(|question| is_did(&question.event.did)) {
-            is_too_much |= question.arguments.len() > MOST_OTHERS;
-            for pair in pairs(question).filter(|_| question.arguments.len() <= MOST_OTHERS) {
+            // A handle in a list of the trusted must not pass for an account that does not follow.
+            let why = match &question.arguments {
+                others if others.len() > MOST_OTHERS => Some(format!("of over {MOST_OTHERS} accounts for one event")),
+                others => others.iter().any(|other| !is_did(other)).then(|| "of something that is not a DID".into()),
+            };
+            if let Some(why) = why {
+                refusal = Some(Fault::Refused(format!("a rule asks about the follows {why}")));
+                continue;
+            }
+            for pair in pairs(question) {
                 if lock(&self.cache).get(&pair).is_none_or(|(at, _)| at.elapsed() > CACHED_FOR) {
                     lacking.entry(pair.0).or_default().insert(pair.1);
                 }
             }
         }
-        let Some(appview) = self.appview.clone().filter(|_| !lacking.is_empty() || is_too_much) else {
+        let Some(appview) = self.appview.clone().filter(|_| !lacking.is_empty() || refusal.is_some()) else {
             return Ok(None);
         };
         Ok(Some(Box::pin(async move {
@@ -77,12 +85,7 @@ impl Lookup for Relationships {
                 requests.extend(others.chunks(MAX_OTHERS_PER_REQUEST).map(|some| self.learn(&appview, author, some)));
             }
             ask_all(requests).await?;
-            match is_too_much {
-                true => Err(Fault::Refused(format!(
-                    "the rules ask about the follows of over {MOST_OTHERS} accounts for one event"
-                ))),
-                false => Ok(()),
-            }
+            refusal.map_or(Ok(()), Err)
         })))
     }
 

@@ -1,0 +1,33 @@
+"""A user's checkpoint may drop deleted rows, and so renumber the others, while a job writes."""
+
+import pytest
+
+from support.duck import SqlError
+from support.watching import START, catch_up, start
+
+WIDE_ROWS = f"SELECT {'text, ' * 12} FROM (SELECT md5(range::VARCHAR) AS text FROM range(50000))"
+
+
+@pytest.mark.both_versions
+def test_a_job_replaces_the_right_row_while_a_checkpoint_runs(db, net, firehose, author):
+    def change(status):
+        net.set_account(author, status=status)
+        catch_up(db, firehose)
+
+    db.sql("SET checkpoint_threshold = '1GB'")
+    db.sql("SET threads = 1")
+    net.post(author, "sampled")
+    start(db, firehose, START, "sample := 1")
+    for _ in range(3):
+        change("deactivated")
+        # This keeps the checkpoint busy before it comes to `accounts`.
+        db.sql(f"CREATE OR REPLACE TABLE a AS {WIDE_ROWS}")
+        db.send("CHECKPOINT")
+        net.set_account(author, status="takendown")
+        try:
+            db.result()
+        except SqlError as error:
+            assert "other write transactions" in str(error)
+        catch_up(db, firehose)
+
+        assert db.rows("SELECT did, status FROM accounts") == [(author, "takendown")]
