@@ -60,8 +60,8 @@ pub enum Step {
 #[derive(Debug, Default)]
 pub struct Evidence {
     timeout: Duration,
-    /// The caller ends on idleness, so even a labeler that seems to have nothing is asked.
-    is_decisive: bool,
+    /// The caller ends on idleness, or passes over old labels until then. So even a labeler that seems to have nothing is asked.
+    pub is_decisive: bool,
     pub probe: Probe,
     frames: usize,
     longest_pause: Duration,

@@ -74,9 +74,11 @@ impl Feed {
 
     async fn connect(&self, position: &mut Position, chunks: &Sender<Chunk>) -> Result<Option<End>, Fault> {
         let context = &self.capture.context;
+        let is_catching_up = lock(&self.progress).seq.is_none() && self.health.has_connected();
+        lock(&self.evidence).is_decisive |= is_catching_up;
         let (seq, anchor) = {
             let mut progress = lock(&self.progress);
-            if progress.seq.is_none() && self.health.has_connected() {
+            if is_catching_up {
                 *lock(&self.catch_up) = Some(CatchUp { made_since: context.job.started_at, until: None });
                 *progress = Progress::new(Some(&Cursor::default()), Time::now());
             }

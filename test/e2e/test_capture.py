@@ -116,7 +116,8 @@ def test_duration_ends_a_call_on_a_stream_that_is_still_busy(db, labeler):
     [summary] = db.start(labeler, "duration := INTERVAL '2 seconds'")
 
     assert summary["state"] == "stopped"
-    assert 0 < summary["stored"] == summary["cursor"] == db.count("labels") < 5000
+    # The last stretch is read again at the end, which may bring a few labels from beyond the cursor.
+    assert 0 < summary["cursor"] <= summary["stored"] == db.count("labels") < 5000
 
 
 def test_a_url_needs_no_path_and_a_did_needs_no_url(db, labeler):

@@ -170,6 +170,7 @@ def test_slack_can_be_spared_the_reports(serving, own, webhook, author, reporter
     assert webhook.texts() == [f"By hand: label spam on {author}"]
 
 
-def test_an_address_that_sends_bad_tokens_is_held_off(serving, own, author):
+def test_an_address_that_sends_forged_tokens_is_held_off(serving, net, own, author):
     serving(SKYWATCH_SERVE_RATE="3/h")
-    assert [own.post_report("junk", report_body(author))[0] for _ in range(5)] == [401] * 3 + [429] * 2
+    forged = [own.token(author, iss=net.account()) for _ in range(5)]
+    assert [own.post_report(token, report_body(author))[0] for token in forged] == [401] * 3 + [429] * 2

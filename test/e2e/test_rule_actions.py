@@ -49,7 +49,7 @@ def test_every_action_reaches_its_subject(shell, net, ozone, firehose, author, t
         post = net.post(author, action, rkey="edited")
         # A label is negated on the version that has it.
         subject = expected[0][0] if action == "unlabel" else reference(post if target == "record" else author)
-        expected.append((subject, event | {"comment": f"[skywatch rule {action}] Why it matters."}))
+        expected.append((subject, event | {"comment": f"[skywatch rule {action}] Why it matters.\nText: {action}"}))
 
     watch(db, firehose, START)
 

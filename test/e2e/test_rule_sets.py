@@ -15,7 +15,7 @@ def test_sets_load_from_json_and_replace_those_of_the_same_name(db, net, firehos
     (tmp_path / "old.json").write_text(json.dumps({"words": ["old"], "hosts": ["bad.test"], "emptied": ["a"]}))
     (tmp_path / "new.json").write_text(json.dumps({"words": ["cafe", "it's", "cafe"], "emptied": []}))
     db.sql("CALL skywatch_load_sets('old.json')")
-    assert sorted(db.rows("CALL skywatch_load_sets('new.json')")) == [("emptied", 0), ("words", 2)]
+    assert sorted(db.rows("CALL skywatch_load_sets('new.json')")) == [("emptied", 0, None), ("words", 2, None)]
     assert db.rows("FROM rule_sets ORDER BY ALL") == [("hosts", "bad.test"), ("words", "cafe"), ("words", "it's")]
     word = net.post(author, "Au CAFÉ!")
     link = net.post(author, "old cafeteria", facets=[facet("link", 0, 3, uri="https://WWW.bad.test:8443/x")])

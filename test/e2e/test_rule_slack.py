@@ -33,7 +33,7 @@ def test_slack_is_told_of_sent_actions_in_plain_text(as_admin, net, ozone, fireh
             **dict.fromkeys(["mrkdwn", "unfurl_links", "unfurl_media"], False),
         }
     ]
-    assert db.count("rule_actions WHERE excerpt NOTNULL") == 0
+    assert db.count("rule_actions WHERE excerpt NOTNULL") == 3
 
 
 def test_a_burst_of_actions_shares_messages(as_admin, net, firehose, webhook, author):

@@ -149,6 +149,7 @@ def test_a_slow_rule_is_reported_and_left_out_until_it_is_mended(shell, net, fir
     start(db, firehose, START)
     catch_up(db, firehose)
     assert "too slow" in errors(db)["slow"]
+    eventually(lambda: "left out" in errors(db)["slow"])
     reported = db.rows("FROM rule_errors")
     second = net.post(author)
     catch_up(db, firehose)

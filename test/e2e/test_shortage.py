@@ -179,7 +179,7 @@ def test_the_wait_ends_and_the_next_call_resumes(shell, labeler, end):
 
 
 @pytest.mark.both_versions
-@pytest.mark.parametrize("megabytes", [2, 12])
+@pytest.mark.parametrize("megabytes", [3, 12])
 def test_the_closing_checkpoint_waits_for_memory(db, labeler, tmp_path, megabytes):
     labeler.bulk(2000, signature="none")
     db.start(labeler)

@@ -194,6 +194,7 @@ def test_a_rebuilt_labeler_is_replayed_from_the_start(db, labeler, count):
 def test_a_labeler_rebuilt_during_a_run_is_followed_again(db, labeler):
     emit(labeler, "a", "b", "c")
     follow(db, labeler)
+    wait_for(db, *"abc")
 
     labeler.rebuild()
     emit(labeler, "d")

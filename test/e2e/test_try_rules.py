@@ -49,8 +49,8 @@ def test_a_record_by_its_uri_or_link_and_nothing_acts(db, net, author):
 
     for source in (post["uri"], f"https://bsky.app/profile/seller.test/post/{rkey}"):
         assert db.rows(trial(source)) == [
-            ("coins", post["uri"], "flag", "x", "live", post["uri"], "free coins", None),
-            ("young", author, "escalate", None, "shadow", post["uri"], "free coins", None),
+            ("coins", post["uri"], "flag", "x", "live", post["uri"], "free coins", None, None),
+            ("young", author, "escalate", None, "shadow", post["uri"], "free coins", None, None),
         ]
     tables = db.column("SELECT table_name FROM duckdb_tables() ORDER BY ALL")
     filled = [table for table in tables if db.count(table)]

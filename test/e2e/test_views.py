@@ -65,12 +65,11 @@ def test_the_views_answer_as_in_schema_1(db: Shell, seed: int) -> None:
     store_history(db, Random(seed))
 
     for view in VIEWS:
-        assert [row[:2] for row in db.rows(f"DESCRIBE {view}")] == [
-            row[:2] for row in db.rows(f"DESCRIBE released.{view}")
-        ]
+        released = [row[:2] for row in db.rows(f"DESCRIBE released.{view}")]
+        assert [row[:2] for row in db.rows(f"DESCRIBE {view}")][: len(released)] == released
         rows = db.rows(f"FROM released.{view} ORDER BY ALL")
         assert len(rows) > SUBJECTS / 3
-        assert db.rows(f"FROM {view} ORDER BY ALL") == rows, view
+        assert [row[: len(released)] for row in db.rows(f"FROM {view} ORDER BY ALL")] == rows, view
 
     # A filter on the subject is moved deep into the view, so it takes another plan.
     uris = [quote(f"at://did:plc:{number}/app.bsky.feed.post/1") for number in range(20)]

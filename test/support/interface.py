@@ -5,18 +5,24 @@ import tempfile
 
 from support.duck import Shell
 
-OTHER_FORMS = ["skywatch_hydrate('x')", "skywatch_publish('x')", "skywatch_backtest('x', details := true)"]
+OTHER_FORMS = [
+    "skywatch_hydrate('x')",
+    "skywatch_publish('x')",
+    "skywatch_try_rules('x')",
+    "skywatch_backtest('x', details := true)",
+]
 
 
 def interface_of(db):
     """By function, call, table or view, its typed arguments or columns, in order; and the settings."""
     db.sql("CALL skywatch_init()")
     found = {}
-    functions = "SELECT function_name, function_type, parameters, parameter_types, return_type FROM duckdb_functions()"
-    for name, kind, parameters, types, returned in db.rows(
-        f"{functions} WHERE starts_with(function_name, 'skywatch_')"
-    ):
+    columns = "function_name, function_type, parameters, parameter_types, varargs, return_type"
+    functions = db.rows(f"SELECT {columns} FROM duckdb_functions() WHERE starts_with(function_name, 'skywatch_')")
+    for name, kind, parameters, types, optional, returned in functions:
         arguments = [f"{parameter} {taken}" for parameter, taken in zip(parameters, types, strict=True)]
+        # A first argument that is optional shows as a variable one.
+        arguments += [f"col0 {optional}"] if optional else []
         found[f"arguments of {name}"] = sorted(
             {*found.get(f"arguments of {name}", []), *arguments, f"gives {returned}"}
         )
