@@ -7,6 +7,8 @@ use std::time::Duration;
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// A labeler that was seen to pause with more to send may do so for at least this long.
 const PAUSE_AFTER_MORE: Duration = Duration::from_secs(2);
+/// A labeler answers pings while it looks up its first page.
+const FIRST_PAGE: Duration = Duration::from_millis(500);
 /// Fewer frames than this are not a page.
 const SMALLEST_PAGE: usize = 10;
 
@@ -123,6 +125,8 @@ impl Evidence {
         } else if is_answered {
             if may_probe && (self.is_decisive || lacks_anchor || self.frames >= SMALLEST_PAGE) {
                 Step::Probe
+            } else if may_probe && self.frames == 0 && length < FIRST_PAGE {
+                Step::Wait
             } else if self.probe == Probe::Unanswered && self.frames == 0 && outlasts(self.longest_answered_pause) {
                 Step::Assume("it answers pings, but has sent nothing and does not say whether it has labels")
             } else if outlasts(self.longest_answered_pause) {
@@ -160,7 +164,6 @@ mod tests {
 
     #[test]
     fn a_quiet_labeler_that_answers_is_caught_up_at_once() {
-        assert_eq!(Evidence::new(TIMEOUT, false).next_step(answered(100, 0)), Step::CaughtUp);
         let mut evidence = Evidence::new(TIMEOUT, true);
         assert_eq!(evidence.next_step(answered(100, 0)), Step::Probe);
         evidence.probe = Probe::AtHead;
@@ -196,6 +199,12 @@ mod tests {
         assert_eq!(evidence.next_step(answered(30_000, 100)), Step::Wait);
         evidence.frames(200, Duration::from_secs(3), true);
         assert_eq!([5900, 6000].map(|millis| evidence.next_step(answered(millis, 300))), [Step::Wait, Step::CaughtUp]);
+    }
+
+    #[test]
+    fn a_labeler_that_has_sent_nothing_gets_time_for_its_first_page() {
+        let evidence = Evidence::new(TIMEOUT, false);
+        assert_eq!([499, 500].map(|millis| evidence.next_step(answered(millis, 0))), [Step::Wait, Step::CaughtUp]);
     }
 
     #[test]

@@ -136,8 +136,13 @@ def test_connections_and_requests_are_limited(serving, own):
     with pytest.raises(websocket.WebSocketBadStatusException, match="too many consumers"):
         Consumer(own.url)
     eventually(lambda: own.get("_health")[0] == 200)
-    with socket.create_connection(("127.0.0.1", own.port)):
-        eventually(lambda: "too many connections" in own.get("_health")[1].get("message", ""))
+
+    def refusal_beside_an_idle_socket():
+        """The socket is itself refused if the last request's has not yet closed."""
+        with socket.create_connection(("127.0.0.1", own.port)):
+            return own.get("_health")[1].get("message", "")
+
+    eventually(lambda: "too many connections" in refusal_beside_an_idle_socket())
 
     for consumer in consumers:
         consumer.socket.close()

@@ -54,7 +54,7 @@ def test_a_record_by_its_uri_or_link_and_nothing_acts(db, net, author):
         ]
     tables = db.column("SELECT table_name FROM duckdb_tables() ORDER BY ALL")
     filled = [table for table in tables if db.count(table)]
-    assert filled == ["rule_counters", "rules", "skywatch_database", "skywatch_schema"]
+    assert filled == ["rule_counters", "rule_history", "rules", "skywatch_database", "skywatch_schema"]
 
 
 def test_a_profile_is_tried_at_the_age_that_its_account_has_today(db, author):

@@ -76,7 +76,8 @@ def test_the_views_answer_as_in_schema_1(db: Shell, seed: int) -> None:
     conditions = [*(f"uri = {uri}" for uri in uris), f"uri IN ({', '.join(uris)})"]
     for view, condition in product(VIEWS[:2], conditions):
         query = f"{view} WHERE {condition} ORDER BY ALL"
-        assert db.rows(f"FROM {query}") == db.rows(f"FROM released.{query}"), query
+        columns = ", ".join(db.column(f"SELECT column_name FROM (DESCRIBE released.{view})"))
+        assert db.rows(f"SELECT {columns} FROM {query}") == db.rows(f"FROM released.{query}"), query
 
 
 def test_accepted_labels_are_all_but_those_with_an_invalid_signature(db: Shell) -> None:
