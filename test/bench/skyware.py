@@ -13,12 +13,14 @@ IDLE_SECONDS = 1
 
 
 async def read_plainly(url: str, count: int) -> None:
+    """It has one deadline, since a timer for each message would make this client slower than a fast server."""
     async with (
+        asyncio.timeout(TIMEOUT),
         aiohttp.ClientSession() as http,
         http.ws_connect(f"{url}/xrpc/com.atproto.label.subscribeLabels?cursor=0") as stream,
     ):
         for _ in range(count):
-            await stream.receive_bytes(timeout=TIMEOUT)
+            await stream.receive_bytes()
 
 
 def measure(bench: Bench) -> Iterator[Row]:
