@@ -16,14 +16,16 @@ override ATPROTO_FIXTURES := $(abspath $(ATPROTO_FIXTURES))
 export ATPROTO_FIXTURES
 
 EXTENSION := build/release/skywatch.duckdb_extension
+COMMAND := build/release/skywatch
 # The copy that DuckDB's distribution pipeline uploads.
 UPLOADED_EXTENSION := build/release/extension/skywatch/skywatch.duckdb_extension
 # On macOS the pipeline builds for both processors on one kind of machine.
 RUST_TARGET := $(if $(OSX_BUILD_ARCH),$(subst arm64,aarch64,$(OSX_BUILD_ARCH))-apple-darwin)
 TOOLS := $(SKYWATCH_CACHE)/tools/bin
+CHECKERS := $(SKYWATCH_CACHE)/checkers
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
-.PHONY: release run install dist test test-refnet test-container test-install test-spark bench soak fuzz lint clean duckdb tools
+.PHONY: release run install dist wheel test test-refnet test-container test-install test-spark bench soak fuzz lint clean duckdb tools
 .PHONY: claim-target test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
 .NOTPARALLEL:
 
@@ -31,7 +33,7 @@ release: claim-target
 	@command -v nasm >/dev/null || [ "$$(uname -m)" != x86_64 ] || \
 		echo "note: without nasm, JPEG decoding is built about 2.5 times slower" >&2
 	cargo build --release --locked --workspace $(RUST_TARGET:%=--target %)
-	$(PYTHON) scripts/package.py $(CARGO_TARGET_DIR)$(RUST_TARGET:%=/%)/release $(EXTENSION) $(UPLOADED_EXTENSION)
+	$(PYTHON) scripts/package.py $(CARGO_TARGET_DIR)$(RUST_TARGET:%=/%)/release $(EXTENSION) $(UPLOADED_EXTENSION) $(COMMAND)
 
 run: release
 	@$(ENVIRONMENT) duckdb-$(DUCKDB_VERSION) duckdb==$(DUCKDB_VERSION) duckdb-cli==$(DUCKDB_VERSION)
@@ -43,10 +45,17 @@ install: release
 dist: release
 	@$(PYTHON) scripts/distribute.py dist $(EXTENSION) build/repository $(DUCKDB_VERSIONS)
 
+# The wheel's build hook calls `make release`.
+wheel:
+	@$(ENVIRONMENT) wheel $$(grep '^hatchling==' test/requirements.txt)
+	rm -rf build/wheels
+	$(SKYWATCH_CACHE)/wheel/bin/hatchling build --target wheel --directory build/wheels
+
 # The library's own tests compile all of it again, which takes minutes if it is optimised.
 test: test-programs release duckdb tools
-	cargo test --release --locked --workspace --lib --config profile.release.package.skywatch.opt-level=0
+	cargo test --release --locked --workspace --lib --bins --config profile.release.package.skywatch.opt-level=0
 	cargo test --release --locked --workspace --test parsers -- $$([ ! -d "$$ATPROTO_FIXTURES" ] || echo --include-ignored)
+	@scripts/checkers.sh "$(CHECKERS)" docker-compose promtool
 	$(TOOLS)/pytest -n 3 test/e2e $(PYTEST_ARGS)
 
 test-refnet: test-programs release duckdb tools
@@ -57,8 +66,9 @@ test-refnet: test-programs release duckdb tools
 test-container: release duckdb tools
 	$(TOOLS)/pytest test/container/test_image.py $(PYTEST_ARGS)
 
-test-install: release duckdb tools
-	$(TOOLS)/pytest test/container/test_fresh_clone.py $(PYTEST_ARGS)
+test-install: test-programs wheel duckdb tools
+	test/refnet/setup.sh
+	$(TOOLS)/pytest test/container/test_fresh_clone.py test/container/test_pip_install.py $(PYTEST_ARGS)
 
 test-spark: release duckdb
 	@command -v java >/dev/null || { echo "Spark needs Java 17 or later, such as Debian's default-jre-headless" >&2; exit 1; }
@@ -82,9 +92,12 @@ lint: claim-target tools
 	cargo clippy --release --locked --workspace --all-targets --all-features -- -D warnings
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
-	$(TOOLS)/mypy scripts
+	$(TOOLS)/mypy python scripts
 	@scripts/system_packages.sh shellcheck:shellcheck
-	shellcheck --external-sources --check-sourced .ci/run scripts/entry/skywatch.sh $(wildcard scripts/*.sh test/*/*.sh)
+	shellcheck --external-sources --check-sourced .ci/run $(wildcard scripts/*.sh test/*/*.sh)
+	@scripts/checkers.sh "$(CHECKERS)" actionlint
+	@PATH="$$PATH:$(CHECKERS)/bin"; if command -v actionlint >/dev/null; then echo actionlint && actionlint .github/workflows/*.yml; \
+		else echo "SKIPPED: the workflows are not checked, since actionlint is missing" >&2; fi
 
 duckdb:
 	@$(foreach version,$(DUCKDB_VERSIONS),$(ENVIRONMENT) duckdb-$(version) duckdb==$(version) duckdb-cli==$(version) &&) true
@@ -95,7 +108,8 @@ tools:
 # Cargo goes by the files' times, so it would take another clone's later build for one of this clone.
 claim-target:
 	@[ "$$(cat "$(CARGO_TARGET_DIR)/clone" 2>/dev/null)" = "$(CURDIR)" ] || { mkdir -p "$(CARGO_TARGET_DIR)" && \
-		touch src/lib.rs test/fuzz/main.rs test/simnet/src/main.rs && echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
+		touch src/lib.rs command/src/main.rs test/fuzz/main.rs test/simnet/src/lib.rs test/simnet/src/main.rs && \
+		echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
 
 test-programs:
 	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux ip:iproute2

@@ -1,4 +1,9 @@
-"""package.py CARGO_OUTPUT_FOLDER EXTENSION...: turns the shared library into a file that DuckDB loads."""
+"""package.py CARGO_OUTPUT_FOLDER FILE...: writes the products of a build.
+
+A file named skywatch gets the command. Any other gets the shared library, in the form that DuckDB loads.
+"""
+
+from __future__ import annotations
 
 import os
 import platform
@@ -30,15 +35,20 @@ def footer() -> bytes:
     return b"\x00\x93\x04\x10duckdb_signature\x80\x04" + padded + bytes(256)
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes, mode: int | None = None) -> None:
     """Replaces the file rather than writing into it, since a running DuckDB may have it mapped."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".partial")
     partial.write_bytes(content)
+    if mode is not None:
+        partial.chmod(mode)
     partial.replace(path)
 
 
 if __name__ == "__main__":
-    extension = (Path(sys.argv[1]) / LIBRARIES[sys.platform]).read_bytes() + footer()
-    for destination in sys.argv[2:]:
-        write_whole(Path(destination), extension)
+    built, *destinations = map(Path, sys.argv[1:])
+    for destination in destinations:
+        if destination.name == "skywatch":
+            write_whole(destination, (built / "skywatch").read_bytes(), 0o755)
+        else:
+            write_whole(destination, (built / LIBRARIES[sys.platform]).read_bytes() + footer())
