@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from support.all_jobs import kill_with_children
 from support.paths import CACHE, ROOT
 
 
@@ -52,6 +53,9 @@ class DockerContainer:
 
     def terminate(self, _):
         output("docker", "kill", "--signal=TERM", self.name)
+
+    def kill(self, _):
+        output("docker", "kill", self.name)
 
 
 class Buildah:
@@ -109,8 +113,16 @@ class BuildahContainer:
         return ["buildah", "run", "--isolation=chroot", *self.mounts, self.name, "--", *command]
 
     def terminate(self, process):
-        """Signals the entry point alone, as an engine does. Above it are buildah's own processes."""
-        process = psutil.Process(process.pid)
-        while process.name() != "bash":
-            [process] = process.children()
-        process.terminate()
+        """Signals the entry point alone, as an engine does."""
+        entry_point(process).terminate()
+
+    def kill(self, process):
+        kill_with_children(entry_point(process).pid)
+
+
+def entry_point(buildah):
+    """Above it are buildah's own processes."""
+    process = psutil.Process(buildah.pid)
+    while process.name() != "skywatch":
+        [process] = process.children()
+    return process

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from container.engines import Buildah, Docker, has_docker
+from support.all_jobs import AllJobs
 from support.duck import Shell, eventually
 from support.entry import free_port
 from support.pictures import png
@@ -40,13 +41,15 @@ def volume(tmp_path):
 
 @pytest.fixture
 def container(engine, net, volume, tmp_path):
-    """Mounts the volume and a .env with these settings, as docker-compose.yml does."""
+    """Mounts the volume, the rules' folder and a .env with these settings, as docker-compose.yml does."""
 
     def create(**settings):
         dotenv = tmp_path / ".env"
         dotenv.write_text("".join(f"{name}={value}\n" for name, value in (net.settings() | settings).items()))
         dotenv.chmod(0o644)
-        return engine.container([f"{volume}:/app/data", f"{dotenv}:/app/.env:ro"])
+        rules = tmp_path / "rules"
+        rules.mkdir(exist_ok=True)
+        return engine.container([f"{volume}:/app/data", f"{rules}:/app/rules:ro", f"{dotenv}:/app/.env:ro"])
 
     return create
 
@@ -82,6 +85,55 @@ def test_it_captures_answers_queries_and_stops_cleanly(container, net, volume, t
     with Shell("1.5.6", tmp_path, {}, volume / "skywatch.duckdb", flags=["-readonly"], load=False) as db:
         stored = db.value("SELECT storage_path FROM blobs")
     assert (volume / stored.removeprefix("/app/data/")).read_bytes() == png("kept")
+
+
+class Service:
+    """The container, as support.all_jobs drives it."""
+
+    def __init__(self, box, log):
+        self.box, self.log, self.process = box, log, None
+
+    def start(self):
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.box.run(), stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        eventually(lambda: self.process.poll() is not None or self.health().returncode == 0, 90)
+        assert self.process.poll() is None, self.log.read_text()
+
+    def kill(self):
+        self.box.kill(self.process)
+        assert self.process.wait(60) != 0
+
+    def stop(self):
+        if self.process.poll() is None:
+            self.box.terminate(self.process)
+        return self.process.wait(60)
+
+    def query(self, sql):
+        return run(self.box.exec("skywatch", "query", "-jsonlines", sql))
+
+    def health(self):
+        return run(self.box.exec("skywatch", "health"))
+
+
+def test_every_job_carries_on_after_a_kill(container, net, tmp_path):
+    jobs = AllJobs(net, tmp_path / "rules")
+    box = container(**jobs.settings("rules/rules.toml"), SKYWATCH_METRICS_ADDRESS=free_port())
+    service = Service(box, tmp_path / "log")
+    try:
+        jobs.survive_a_kill(service)
+    finally:
+        status = service.stop()
+    assert status == 0, service.log.read_text()
+
+
+def test_the_released_command_capture_still_fails_without_its_labeler(container):
+    done = run(container(WSS_URL=f"ws://127.0.0.1:{free_port()}").run("capture"))
+    assert (done.returncode, "127.0.0.1" in done.stderr) == (1, True), done.stderr
+
+
+def test_the_demo_runs_in_it(container):
+    done = run(container().run("demo"))
+    assert (done.returncode, "synthetic" in (done.stdout + done.stderr).lower()) == (0, True), done.stderr
 
 
 def test_it_is_a_duckdb_shell_too(container):
