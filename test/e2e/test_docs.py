@@ -17,11 +17,15 @@ from support.simnet import images
 from support.stores import Bucket
 
 REFERENCE = manual.sections(manual.read("docs/reference.md"))
+FUNCTIONS = manual.entries(manual.read("docs/reference.md"))
+SCALARS = manual.table(REFERENCE["Scalars and macros"], "Name")
+TABLES = manual.entries(manual.read("docs/tables.md"))
+ENVIRONMENT_ONLY = manual.names(" ".join(row[0] for row in manual.table(REFERENCE["Environment only"], "Variable")))
 # The simulated network resolves these, as it does any handle that it is given.
 LABELERS = ("skywatch.blue", "labeler.example.com")
 ACCOUNTS = ("alice.example.com", "bob.example.com", "atproto.com")
+RULES_PAGE = "docs/managing-rules.md"
 LABELED = {"Free coins!": "spam", "Only a fool would refuse free coins": "rude", "Buy followers": "spam"}
-BOOKKEEPING = re.compile(r"\w+\.(\w+_key|fingerprint|createdAt|displayName)|hydration\.(id|priority|host)")
 
 
 class Reader:
@@ -42,10 +46,12 @@ class Reader:
         (folder / "pictures/advert.png").write_bytes(png("Free coins!"))
         (folder / "bad-words.txt").write_text("# synthetic\nfool\nmud eater\n")
         (folder / "terms.csv").write_text("id,term\n1,fool\n")
-        toml = [code for language, code in manual.CODE_BLOCK.findall(self.page) if language == "toml"]
-        (folder / "rules.toml").write_text("".join(toml))
+        blocks = manual.CODE_BLOCK.findall(self.page if "```toml" in self.page else manual.read(RULES_PAGE))
+        (folder / "rules.toml").write_text("".join(code for language, code in blocks if language == "toml"))
         (folder / "examples").symlink_to(ROOT / "examples")
 
+        # An import needs a new database. The reference's later examples need the first one again.
+        self.returns_after_import = page == "docs/reference.md"
         self.own = OwnLabeler(net)
         settings = self.own.settings() | {"WSS_URL": LABELERS[0]}
         settings |= {} if page == "docs/labeler.md" else self.ozone.admin_settings()
@@ -94,6 +100,8 @@ class Reader:
                 eventually(self.has_caught_up)
             self.db.sql("CALL skywatch_stop()")
             assert self.db.column("SELECT last_error FROM skywatch_status() WHERE state = 'failed'") == [], example
+            if self.returns_after_import and example[0].startswith("CALL skywatch_import_labels"):
+                self.db.sql("USE skywatch; RESET skywatch_labeler_did")
         return results
 
 
@@ -123,12 +131,23 @@ def test_every_example_runs(reader, page):
     assert person.follow()
 
 
-def test_the_python_example_runs(reader, python, tmp_path):
+@pytest.mark.both_versions
+def test_every_example_of_a_scalar_or_macro_runs(reader):
+    person = reader("docs/reference.md")
+    person.db.sql("LOAD skywatch")
+    person.db.capture(person.labeler)
+
+    for calls, _, _, cell in SCALARS:
+        [example] = manual.code(cell)
+        assert [call for call in manual.code(calls) if call.partition("(")[0] + "(" not in example] == []
+        person.db.sql(example)
+
+
+def test_the_python_example_runs(reader, python):
     page = reader("docs/reference.md").page
     [script] = (code for language, code in manual.CODE_BLOCK.findall(page) if language == "python")
-    (tmp_path / "build").symlink_to(ROOT / "build")
 
-    assert "Free coins!" in python(script)
+    assert "Free coins!" in python(script, PYTHONPATH=ROOT / "python", SKYWATCH_EXTENSION=EXTENSION)
 
 
 @pytest.mark.parametrize("page", manual.PAGES)
@@ -160,7 +179,6 @@ def product(tmp_path_factory):
             functions={name: set(parameters) for name, kind, parameters in functions if kind == "table"},
             others={name: parameters for name, kind, parameters in functions if kind != "table"},
             columns=dict(db.rows(columns)),
-            views=set(db.column("SELECT view_name FROM duckdb_views() WHERE NOT internal")),
             defaults=dict(db.rows("SELECT variable, coalesce(value, '') FROM skywatch_settings()")),
             options=set(db.column("SELECT option FROM skywatch_settings()")),
         )
@@ -177,11 +195,22 @@ def test_the_reference_has_every_function_with_its_arguments(product):
     assert manual.names(" ".join(row[1] for row in manual.table(REFERENCE["Functions"], "For"))) == set(documented)
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_opens_with_its_call_and_has_an_example_that_fits_a_terminal(name):
+    text = FUNCTIONS[name]
+    example, *_ = (code for language, code in manual.CODE_BLOCK.findall(text) if language == "sql")
+
+    assert re.match(rf"`{name}\([^`]*\)` ", text)
+    assert f"{name}(" in example
+    assert max(map(len, example.splitlines())) < 80
+
+
 def test_the_reference_has_every_result_column(product):
     def columns(call):
         return set(product.db.column(f"SELECT column_name FROM (DESCRIBE FROM {call})"))
 
-    calls = [f"{name}({quote('x') if 'col0' in taken else ''})" for name, taken in product.functions.items()]
+    # Any text will do, and this one is also a name that skywatch_help knows.
+    calls = [f"{name}({quote('labels') if 'col0' in taken else ''})" for name, taken in product.functions.items()]
     calls += ["skywatch_hydrate('x')", "skywatch_publish('x')", "skywatch_backtest('x', details := true)"]
     status = columns("skywatch_status()")
     for call in calls:
@@ -193,8 +222,7 @@ def test_the_reference_has_every_result_column(product):
 
 
 def test_the_reference_has_every_scalar_and_macro(product):
-    rows = manual.table(REFERENCE["Scalars and macros"], "Name")
-    calls = [call.removesuffix(")").split("(") for row in rows for call in manual.code(row[0])]
+    calls = [call.removesuffix(")").split("(") for row in SCALARS for call in manual.code(row[0])]
 
     assert {name: len(parameters.split(",")) for name, parameters in calls} == {
         name: len(parameters) for name, parameters in product.others.items()
@@ -207,24 +235,27 @@ def test_the_reference_has_every_setting_with_its_default(product):
     assert {name: default.strip("`") for names, default, _ in rows for name in manual.code(names)} == product.defaults
 
 
-@pytest.mark.parametrize("kind", ["Table", "View"])
-def test_the_reference_has_every_table_and_view_with_its_columns(product, kind):
-    documented = {name: row[2] for row in manual.table(REFERENCE[f"{kind}s"], kind) for name in manual.code(row[0])}
-    assert set(documented) == (product.views if kind == "View" else set(product.columns) - product.views)
+def test_the_variables_that_are_no_settings_are_read_somewhere(product):
+    sources = [*ROOT.glob("src/**/*.rs"), *ROOT.glob("command/**/*.rs")]
+    read = set(re.findall(r"SKYWATCH_\w+", "\n".join(source.read_text() for source in sources)))
 
-    for name, cell in documented.items():
-        actual = set(product.columns[name])
-        listed = manual.names(re.sub(r"[Tt]hose of `(\w+)`", lambda base: documented_columns(base[1]), cell))
-        assert listed - actual == set(), name
-        for page, _ in manual.links(cell):
-            listed |= manual.names(manual.read(f"docs/{page}"))
-        if "own state" not in cell:
-            assert [column for column in actual - listed if not BOOKKEEPING.fullmatch(f"{name}.{column}")] == [], name
+    assert ENVIRONMENT_ONLY - read == set()
+    assert ENVIRONMENT_ONLY & set(product.defaults) == set()
 
 
-def documented_columns(table):
-    [cell] = (row[2] for row in manual.table(REFERENCE["Tables"], "Table") if row[0] == f"`{table}`")
-    return cell
+def test_every_table_and_view_is_described_and_no_other(product):
+    assert set(TABLES) == set(product.columns)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_column_is_described_once_and_no_other(product, name):
+    entry, actual = TABLES[name], set(product.columns[name])
+    own = manual.own_columns(entry)
+
+    assert re.fullmatch(r"[A-Z][^|]*\.", entry.partition("\n\n")[0].strip()), "it must open with a sentence"
+    assert [row for row in manual.table(entry, "Column") if len(row) != 2 or not all(row)] == []
+    assert sorted(own) == sorted(actual & set(own))
+    assert actual - manual.described_columns(TABLES, name) == set()
 
 
 @pytest.mark.parametrize("page", manual.PAGES)
@@ -232,7 +263,8 @@ def test_a_page_names_nothing_that_does_not_exist(product, page):
     text = manual.read(page)
     written = "\n".join(manual.code(text) + [code for _, code in manual.CODE_BLOCK.findall(text)])
     known = {*product.functions, *product.others, *product.columns, *product.defaults, *product.options}
-    known |= {"ozone_sync", "labeled_records", "SKYWATCH_CACHE", "SKYWATCH_RELEASED"}
+    known |= ENVIRONMENT_ONLY.union(*product.columns.values())
+    known |= {"ozone_sync", "labeled_records", "rule_files", "SKYWATCH_CACHE", "SKYWATCH_RELEASED"}
     known |= set(re.findall(r'"(rule_\w+)"', manual.read("src/monitor/metrics.rs")))
     arguments = set().union(*product.functions.values(), *product.others.values())
 

@@ -33,9 +33,29 @@ def statements(sql):
 
 
 def sections(text):
-    """Maps each heading to the text up to the next one, of any level."""
+    """Maps each heading to the text up to the next one, of any level, without its code blocks."""
     _, *parts = re.split(r"^#+ (.*)$", prose(text), flags=re.MULTILINE)
     return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def entries(text):
+    """Maps each `### name` to its text and code blocks, as the extension's help reads them."""
+    return dict(re.findall(r"^### (\w+)\n\n(.*?)(?=^##+ |\Z)", text, re.MULTILINE | re.DOTALL))
+
+
+def own_columns(entry):
+    return [name for row in table(entry, "Column") for name in code(row[0])]
+
+
+def bases(entry):
+    """The tables and views whose descriptions of columns an entry takes over."""
+    sentence = re.search(r"^The other columns are those of (.*)", entry, re.MULTILINE)
+    return code(sentence[1]) if sentence else []
+
+
+def described_columns(all_entries, name):
+    entry = all_entries[name]
+    return set(own_columns(entry)).union(*(described_columns(all_entries, base) for base in bases(entry)))
 
 
 def anchors(text):
