@@ -3,6 +3,7 @@
 mod aws;
 pub mod dotenv;
 mod labeler;
+mod service;
 mod shard;
 mod sources;
 mod span;
@@ -12,6 +13,7 @@ mod values;
 
 pub use aws::AwsSettings;
 pub use labeler::{LabelerSettings, Signer, Through};
+pub use service::ServiceSettings;
 pub use shard::Shard;
 pub use sources::Sources;
 pub use span::Span;
@@ -47,6 +49,7 @@ pub struct Settings {
     pub media: MediaSettings,
     pub rules: RuleSettings,
     pub labeler: LabelerSettings,
+    pub service: ServiceSettings,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -116,6 +119,8 @@ pub struct S3Settings {
 
 impl Settings {
     pub fn read(sources: &Sources) -> Result<Self> {
+        // The command applies it.
+        sources.optional(&table::MEMORY_LIMIT, values::size)?;
         Ok(Self {
             labelers: sources.optional(&table::WSS_URL, |text| Ok(list(text)))?.unwrap_or_default(),
             labelers_origin: sources.text(&table::WSS_URL).1.to_owned(),
@@ -135,6 +140,7 @@ impl Settings {
             net: NetSettings::read(sources)?,
             media: MediaSettings::read(sources)?,
             labeler: LabelerSettings::read(sources)?,
+            service: ServiceSettings::read(sources)?,
             rules: RuleSettings {
                 timeout: sources.value(&table::RULE_TIMEOUT, values::duration)?,
                 may_download_images: sources.value(&table::HASH_IMAGES, values::boolean)?,

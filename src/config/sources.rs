@@ -5,6 +5,7 @@ use super::table::{self, Setting};
 use crate::atproto::excerpt;
 use anyhow::{Context, Result, anyhow};
 use std::collections::HashMap;
+use std::path::PathBuf;
 
 /// What a parser returns instead of a value: the values that are allowed.
 pub type Allowed = &'static str;
@@ -18,13 +19,14 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// Reads `.env` in the working directory, the environment, and what `option` says has been `SET`.
+    /// Reads `.env` in the working directory or the file `SKYWATCH_ENV_FILE`, the environment, and what `option` says has been `SET`.
     pub fn gather(option: impl Fn(&str) -> Option<String>) -> Result<Self> {
         let mut sources = Self::default();
-        for Entry { name, value, line } in read_dotenv()? {
+        let (file, entries) = read_dotenv()?;
+        for Entry { name, value, line } in entries {
             if let Some(setting) = table::ALL.iter().find(|setting| setting.variable.eq_ignore_ascii_case(&name)) {
-                let value = value.map_err(|why| anyhow!("{} on line {line} of .env {why}", setting.variable))?;
-                sources.set(setting, value, format!("line {line} of .env"));
+                let value = value.map_err(|why| anyhow!("{} on line {line} of {file} {why}", setting.variable))?;
+                sources.set(setting, value, format!("line {line} of {file}"));
             }
         }
         for setting in table::ALL {
@@ -81,10 +83,15 @@ impl Sources {
     }
 }
 
-fn read_dotenv() -> Result<Vec<Entry>> {
-    // A Python virtual environment is often a folder of this name.
-    if !std::fs::metadata(".env").is_ok_and(|found| !found.is_dir()) {
-        return Ok(Vec::new());
-    }
-    Ok(dotenv::parse(&std::fs::read(".env").context("cannot read .env")?))
+/// Also gives the file's name.
+fn read_dotenv() -> Result<(String, Vec<Entry>)> {
+    let path = match std::env::var_os("SKYWATCH_ENV_FILE").filter(|path| !path.is_empty()) {
+        Some(path) => PathBuf::from(path),
+        // A Python virtual environment is often a folder of this name.
+        None if std::fs::metadata(".env").is_ok_and(|found| !found.is_dir()) => ".env".into(),
+        None => return Ok(Default::default()),
+    };
+    let name = path.display().to_string();
+    let entries = dotenv::parse(&std::fs::read(path).with_context(|| format!("cannot read {name}"))?);
+    Ok((name, entries))
 }

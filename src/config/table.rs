@@ -18,7 +18,7 @@ impl Setting {
 
     /// Its name in `SET`, unless it is secret, or is read before there is a database to set it in.
     pub fn option(&self) -> Option<String> {
-        (!self.secret && self.variable != DB_PATH.variable)
+        (!self.secret && ![DB_PATH.variable, MEMORY_LIMIT.variable].contains(&self.variable))
             .then(|| format!("skywatch_{}", self.variable.trim_start_matches("SKYWATCH_").to_ascii_lowercase()))
     }
 }
@@ -62,7 +62,7 @@ settings! {
     BSKY_PASSWORD: "BSKY_PASSWORD", "", SECRET, "Its app password";
     PDS: "PDS", "bsky.social", PLAIN, "The login's host: a name or a URL";
     PLC_ENDPOINT: "PLC_ENDPOINT", "https://plc.directory", PLAIN, "The directory that resolves did:plc";
-    DB_PATH: "DB_PATH", "./data/skywatch.duckdb", PLAIN, "The file that `make run` and the container open";
+    DB_PATH: "DB_PATH", "./data/skywatch.duckdb", PLAIN, "The file that the command `skywatch` opens";
     LOG_LEVEL: "LOG_LEVEL", "info", PLAIN, "debug, info, warn, error or off";
     APPVIEW: "SKYWATCH_APPVIEW", "https://public.api.bsky.app", PLAIN, "The AppView for batched post fetches, or none";
     HANDLE_RESOLVER: "SKYWATCH_HANDLE_RESOLVER", "direct", PLAIN, "direct (DNS, then HTTPS), or the URL of a resolveHandle service";
@@ -98,8 +98,14 @@ settings! {
     SERVE_RATE: "SKYWATCH_SERVE_RATE", "600/10s", PLAIN, "The most requests that it takes from one address, or none";
     REPORT_RATE: "SKYWATCH_REPORT_RATE", "60/h, 300/d", PLAIN, "The most reports that it takes from one account, or none";
     SHARD: "SKYWATCH_SHARD", "", PLAIN, "The share of subjects that a capture keeps, such as 2/8; empty keeps all";
-    PUBLISH_PATH: "SKYWATCH_PUBLISH_PATH", "", PLAIN, "The folder or s3:// prefix of the Parquet mirror; the container publishes if it is set";
+    PUBLISH_PATH: "SKYWATCH_PUBLISH_PATH", "", PLAIN, "The folder or s3:// prefix of the Parquet mirror; skywatch_run publishes if it is set";
     PUBLISH_EVERY: "SKYWATCH_PUBLISH_EVERY", "5m", PLAIN, "How often that mirror is brought up to date";
+    WATCH_URL: "SKYWATCH_WATCH_URL", "", PLAIN, "The relay or PDS whose firehose skywatch_run watches";
+    WATCH_SAMPLE: "SKYWATCH_WATCH_SAMPLE", "0", PLAIN, "The share of posts that this watch stores, from 0 to 1";
+    WATCH_REMEMBER: "SKYWATCH_WATCH_REMEMBER", "", PLAIN, "How long it keeps every post and profile, in case it is labeled";
+    OZONE_SYNC: "SKYWATCH_OZONE_SYNC", "false", PLAIN, "Whether skywatch_run copies Ozone's moderation events";
+    RULES_PATH: "SKYWATCH_RULES_PATH", "", PLAIN, "A rules file that skywatch_run loads at the start and when it changes";
+    MEMORY_LIMIT: "SKYWATCH_MEMORY_LIMIT", "", PLAIN, "DuckDB's memory_limit under the command `skywatch`; empty for half of the machine's or cgroup's memory";
     METRICS_ADDRESS: "SKYWATCH_METRICS_ADDRESS", "", PLAIN, "Where to serve /healthz and /metrics: a port on loopback, or address:port";
     STUCK_AFTER: "SKYWATCH_STUCK_AFTER", "2m", PLAIN, "How long one write may take before /healthz fails";
 }

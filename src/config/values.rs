@@ -159,6 +159,12 @@ pub fn size(text: &str) -> Result<u64, Allowed> {
     (1.0..1e15).contains(&bytes).then_some(bytes as u64).ok_or(ALLOWED)
 }
 
+pub fn fraction(text: &str) -> Result<f64, Allowed> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent.trim_end(), 100.0));
+    let share = number.parse().ok().map(|number: f64| number / whole);
+    share.filter(|share| (0.0..=1.0).contains(share)).ok_or("a share from 0 to 1, such as 0.01 or 1%")
+}
+
 pub fn count(text: &str) -> Result<i64, Allowed> {
     text.replace('_', "")
         .parse()

@@ -1,5 +1,6 @@
-//! What leaves the database: training sets, reports and mirrors; and what must not, because it was deleted.
+//! What leaves the database: training sets, reports, mirrors and backups; and what must not, because it was deleted.
 
+pub mod backup;
 mod clusters;
 mod destination;
 pub mod export;

@@ -8,7 +8,7 @@ use crate::engine::Context;
 use crate::hydrate;
 use crate::net::{Fault, MAX_POSTS_PER_REQUEST, Net, Pds, ShownPost, Urgency};
 use crate::store::deletions::{self, Reason};
-use crate::store::sql::{column, texts};
+use crate::store::sql::{column, texts, value};
 use crate::store::{Turn, accounts, queue, subjects};
 use anyhow::Result;
 use duckdb::Connection;
@@ -45,7 +45,10 @@ pub async fn run(context: &Arc<Context>, media: &MediaSettings, erase: bool) -> 
     let (store, job) = (&context.store, &context.job);
     context.log_in().await?;
     let (mut after, last, mut counts) = (0, store.read(queue::last_id).await?, BTreeMap::new());
+    let count = "SELECT count(*) FROM hydration WHERE stored_cid_key IS NOT NULL";
+    let total: i64 = store.read(move |db| value(db, count, [])).await?;
     loop {
+        job.progress.set(format!("{} of {total} subjects checked", counts.values().sum::<i64>()));
         let page = store.read(move |db| subjects::stored_after(db, after, last, PAGE)).await?;
         let Some((end, _)) = page.last() else { break };
         after = *end;
@@ -57,6 +60,7 @@ pub async fn run(context: &Arc<Context>, media: &MediaSettings, erase: bool) -> 
             *counts.entry(state).or_default() += 1;
         }
     }
+    job.progress.clear();
     if erase {
         remove_blobs(context, media).await?;
     }

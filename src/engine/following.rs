@@ -4,6 +4,7 @@ use super::health::START_DEADLINE;
 use super::{Context, Health, POLL};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
@@ -11,6 +12,8 @@ use tokio_util::sync::CancellationToken;
 const SHORTEST_CONNECT_TIME: Duration = Duration::from_secs(9);
 /// Once one source is connected, the others get this long before a background call returns.
 const WAIT_FOR_OTHERS: Duration = Duration::from_millis(1500);
+/// How long a job that retries at the start waits to hear how its first attempts went.
+const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
 /// What the last checks may add to a call whose `duration` is up.
 const OVERTIME: Duration = Duration::from_secs(3);
 const LOG_BYTES_WORTH_A_NOTE: u64 = 256 << 20;
@@ -81,6 +84,11 @@ impl Following {
 
     async fn wait_for_connection(&self, sources: &[Arc<Health>]) -> Result<()> {
         let (job, began) = (&self.context.job, Instant::now());
+        if job.retries_at_start.load(SeqCst) {
+            job.until(|| sources.iter().all(|source| source.has_been_tried()) || began.elapsed() > FIRST_TRY_TIMEOUT)
+                .await;
+            return Ok(());
+        }
         let any_connected = || sources.iter().any(|source| source.has_connected());
         job.until(|| {
             any_connected()

@@ -152,8 +152,10 @@ impl Health {
             retry::RECONNECT.after_fault(attempts.failures, &fault)
         };
         let message = format!("{}: {fault}; trying again in {:.1} s", status.source, wait.as_secs_f64());
-        // A fault at the start reaches the caller as an error, and one that repeats need not be said again.
-        if attempts.active_at.is_some() && attempts.failures.is_power_of_two() {
+        status.is_misnamed = attempts.active_at.is_none() && !fault.is_transient();
+        // A fault at the start may reach the caller as an error, and one that repeats need not be said again.
+        let is_retried = attempts.active_at.is_some() || self.job.retries_at_start.load(SeqCst);
+        if is_retried && attempts.failures.is_power_of_two() {
             tracing::warn!("{message}")
         } else {
             tracing::debug!("{message}")

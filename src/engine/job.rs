@@ -9,6 +9,7 @@ use crate::failure::{in_words, panic_message};
 use crate::host::exit;
 use crate::locks::lock;
 use crate::net::Hosts;
+use crate::progress::Progress;
 use crate::store::shortage::Retries;
 use crate::store::{Database, Writer};
 use anyhow::{Result, anyhow};
@@ -32,7 +33,10 @@ pub struct Job {
     pub name: Name,
     pub database: Database,
     pub in_background: bool,
+    /// Whether it gets under way even if no source can be reached.
+    pub retries_at_start: AtomicBool,
     pub started_at: Time,
+    pub progress: Progress,
     /// Asks the job to store what it holds, and end.
     pub stop: CancellationToken,
     pub retries: Arc<Retries>,
@@ -70,7 +74,9 @@ impl Job {
             name,
             database,
             in_background,
+            retries_at_start: AtomicBool::new(false),
             started_at: Time::now(),
+            progress: Progress::default(),
             retries: Arc::new(Retries::new(shortage_timeout, stop.clone())),
             stop,
             sources: Mutex::default(),

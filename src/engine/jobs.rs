@@ -4,8 +4,9 @@ use super::{Context, Job, Name};
 use crate::cleanup;
 use crate::failure::contain;
 use crate::locks::lock;
-use crate::store::{Detached, Turn, Writer, schema};
+use crate::store::{Database, Detached, Writer, schema};
 use anyhow::{Result, bail};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,12 +23,16 @@ pub fn stop_all(jobs: &[Arc<Job>]) {
 
 /// The jobs of one DuckDB instance.
 #[derive(Default, Clone)]
-pub struct Jobs(Arc<Mutex<Vec<Arc<Job>>>>);
+pub struct Jobs {
+    listed: Arc<Mutex<Vec<Arc<Job>>>>,
+    /// Those that are meant to keep running, by their database's id.
+    required: Arc<Mutex<HashMap<i64, Vec<Name>>>>,
+}
 
 impl Jobs {
     /// Those that have ended too, until they are forgotten or started again.
     pub fn all(&self) -> Vec<Arc<Job>> {
-        lock(&self.0).clone()
+        lock(&self.listed).clone()
     }
 
     /// Prepares the tables, runs `work`, and checkpoints.
@@ -37,7 +42,7 @@ impl Jobs {
         work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
     ) -> Result<Arc<Job>> {
         let job = Arc::clone(&context.job);
-        let mut jobs = lock(&self.0);
+        let mut jobs = lock(&self.listed);
         let is_twin = |other: &Job| other.name == job.name && other.database.name == job.database.name;
         if job.name.is_exclusive() && jobs.iter().any(|other| is_twin(other) && !other.has_ended()) {
             bail!(
@@ -59,9 +64,28 @@ impl Jobs {
         Ok(job)
     }
 
+    /// From now on, these jobs count as missing while they do not run.
+    pub fn require(&self, database: &Database, names: &[Name]) {
+        lock(&self.required).insert(database.id, names.to_vec());
+    }
+
+    /// For when the database closes.
+    pub fn require_none(&self) {
+        lock(&self.required).clear();
+    }
+
+    /// The required jobs that have been stopped. One that has failed tells of that itself.
+    pub fn missing(&self) -> Vec<Name> {
+        let (all, required) = (self.all(), lock(&self.required));
+        let present = all.iter().filter(|job| !job.has_ended() || (job.failure().is_some() && job.is_under_way()));
+        let present: Vec<_> = present.map(|job| (job.database.id, job.name)).collect();
+        let required = required.iter().flat_map(|(id, names)| names.iter().map(|name| (*id, *name)));
+        required.filter(|job| !present.contains(job)).map(|(_, name)| name).collect()
+    }
+
     /// Takes a job off the list.
     pub fn forget(&self, job: &Arc<Job>) {
-        lock(&self.0).retain(|other| !Arc::ptr_eq(other, job));
+        lock(&self.listed).retain(|other| !Arc::ptr_eq(other, job));
     }
 }
 
@@ -69,7 +93,7 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, checkpoints: bool,
     let (job, engine) = (Arc::clone(&context.job), Arc::clone(&context.engine));
     let _log = tracing::dispatcher::set_default(&job.log);
     let main = async {
-        context.store.write(Turn::InOrder, 0, schema::prepare).await?;
+        job.retries.run(|| schema::prepare(&engine.writer, &job.stop, &job.progress)).await?;
         job.spawn(maintain(Arc::clone(&engine.writer), context.settings.cache_bytes));
         let outcome = work(Arc::clone(&context)).await;
         let grace = if job.in_background { CHECKPOINT_TIMEOUT } else { CHECKPOINT_TIMEOUT_WHEN_STOPPED };

@@ -4,7 +4,7 @@ use crate::words::words;
 
 words!(
     /// A job goes by its function's name, without the prefix.
-    Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve",
+    Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve", Rules "rules",
     Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act", Undo "undo",
     ImportLabels "import_labels", DeclareLabels "declare_labels"
 );
@@ -12,7 +12,16 @@ words!(
 impl Name {
     /// Whether it runs once per database at a time.
     pub fn is_exclusive(self) -> bool {
-        matches!(self, Self::Capture | Self::Watch | Self::OzoneSync | Self::Publish | Self::Serve | Self::ImportLabels)
+        matches!(
+            self,
+            Self::Capture
+                | Self::Watch
+                | Self::OzoneSync
+                | Self::Publish
+                | Self::Serve
+                | Self::Rules
+                | Self::ImportLabels
+        )
     }
 }
 

@@ -30,6 +30,8 @@ pub struct SourceStatus {
     pub stored: u64,
     pub rejected: u64,
     pub last_error: Option<String>,
+    /// It has never connected, and the last fault says that there is no such source.
+    pub is_misnamed: bool,
     pub notes: Vec<String>,
     /// Two earlier readings of `received`, the older first.
     marks: Option<[(Instant, u64); 2]>,

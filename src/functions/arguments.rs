@@ -74,6 +74,14 @@ fn split_offset(text: &str) -> Option<(&str, i64)> {
 }
 
 impl Call {
+    /// The same call, with a named argument given or left out.
+    pub fn with(&self, name: &'static str, text: Option<&str>) -> Self {
+        let mut call = self.clone();
+        call.named.remove(name);
+        call.named.extend(text.map(|text| (name, Argument::One(text.to_owned()))));
+        call
+    }
+
     pub fn text(&self, name: &str) -> Result<Option<&str>> {
         self.named.get(name).map_or(Ok(None), |argument| argument.text(name))
     }

@@ -1,6 +1,6 @@
 //! `skywatch_backtest(rule)`
 
-use super::Instance;
+use super::{Instance, progress};
 use crate::host::table_function::{Call, Row, TableFunction, Type};
 use crate::rules::backtest::{self, Request, Score};
 use anyhow::{Context, Result};
@@ -52,7 +52,9 @@ impl TableFunction for Backtest {
         let (since, until) = call.period(&*instance.pool.lease()?)?;
         let request = Request { name, label, since, until, lists_cases: lists_cases(call) };
         let Score { label, true_positives, false_positives, false_negatives, examined, unlabeled, notes, cases } =
-            instance.with_rules(call, |environment| backtest::run(environment, request))?;
+            progress::showing("gathering the events", |progress| {
+                instance.with_rules(call, |environment| backtest::run(environment, request, progress))
+            })?;
         if lists_cases(call) {
             return Ok(cases
                 .into_iter()

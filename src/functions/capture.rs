@@ -3,7 +3,7 @@
 use super::{Instance, status};
 use crate::capture::{self, LabelerName, Plan};
 use crate::config::Settings;
-use crate::engine::Name;
+use crate::engine::{Job, Name};
 use crate::host::table_function::{Argument, Call, Row, TableFunction, Type};
 use anyhow::{Context, Result, bail};
 use std::sync::Arc;
@@ -30,32 +30,36 @@ impl TableFunction for Capture {
     const COLUMNS: &[(&str, Type)] = status::COLUMNS;
 
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
-        let settings = instance.settings(call)?;
-        let ends = call.ends(&*instance.pool.lease()?)?;
-        let plan = Plan {
-            labelers: labelers(call.positional.as_ref(), &settings)?,
-            values: call
-                .named
-                .get("labels")
-                .map(Argument::items)
-                .or(settings.capture_labels.clone())
-                .filter(|values| !values.is_empty()),
-            shard: settings.shard,
-            start: call.start()?,
-            ends,
-            hydrate: call.flag("hydrate", true)?,
-            verify: call.flag("verify", true)?,
-            media: settings.media.clone(),
-            rules: settings.rules,
-        };
-        let named: Vec<_> = plan
-            .labelers
-            .iter()
-            .filter_map(|name| if let LabelerName::Url(url) = name { Some(url.http().clone()) } else { None })
-            .collect();
-        let context = instance.context(Name::Capture, call, &settings, &named, !ends.any())?;
-        instance.follow(context, move |context| capture::run(context, plan))
+        instance.follow(start(instance, call)?)
     }
+}
+
+pub fn start(instance: &Instance, call: &Call) -> Result<Arc<Job>> {
+    let settings = instance.settings(call)?;
+    let ends = call.ends(&*instance.pool.lease()?)?;
+    let plan = Plan {
+        labelers: labelers(call.positional.as_ref(), &settings)?,
+        values: call
+            .named
+            .get("labels")
+            .map(Argument::items)
+            .or(settings.capture_labels.clone())
+            .filter(|values| !values.is_empty()),
+        shard: settings.shard,
+        start: call.start()?,
+        ends,
+        hydrate: call.flag("hydrate", true)?,
+        verify: call.flag("verify", true)?,
+        media: settings.media.clone(),
+        rules: settings.rules,
+    };
+    let named: Vec<_> = plan
+        .labelers
+        .iter()
+        .filter_map(|name| if let LabelerName::Url(url) = name { Some(url.http().clone()) } else { None })
+        .collect();
+    let context = instance.context(Name::Capture, call, &settings, &named, !ends.any())?;
+    instance.jobs.start(context, move |context| capture::run(context, plan))
 }
 
 fn labelers(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<LabelerName>> {

@@ -1,6 +1,6 @@
 //! `skywatch_export(path)`
 
-use super::Instance;
+use super::{Instance, progress};
 use crate::dataset::Destination;
 use crate::dataset::export::{self, Options, SPLITS, Shares, SplitBy, Summary};
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
@@ -46,8 +46,13 @@ impl TableFunction for Export {
         let destination = Destination::parse(path, &instance.settings(call)?)?;
         let options = read_options(call, &*instance.pool.lease()?)?;
         // The snapshot ends before an upload starts, and is not taken for a destination that is refused.
-        let summary = destination.write_folder(call.flag("overwrite", false)?, |folder| {
-            instance.with_snapshot(call, |db| export::write(db, &options, folder))
+        let overwrite = call.flag("overwrite", false)?;
+        let summary = progress::showing("checking the destination", |progress| {
+            destination.write_folder(overwrite, |folder| {
+                let written = instance.with_snapshot(call, |db| export::write(db, &options, folder, progress));
+                progress.set("putting the files in place");
+                written
+            })
         })?;
         Ok(file_rows(&summary, destination.to_string().trim_end_matches('/')))
     }

@@ -1,7 +1,7 @@
 //! What the functions share within one DuckDB instance. A process may load the extension into several.
 
 use crate::config::{Settings, Sources, table};
-use crate::engine::{Engine, Job, Jobs, POLL, stop_all};
+use crate::engine::{Engine, Job, Jobs, Name, POLL, stop_all};
 use crate::host::lifetime::{Guest, Lifetime};
 use crate::host::pool::Pool;
 use crate::host::table_function::Call;
@@ -121,8 +121,12 @@ pub struct Overview {
 }
 
 impl Watched for Overview {
-    fn jobs(&self) -> Vec<Arc<Job>> {
-        self.jobs.all()
+    fn jobs(&self) -> &Jobs {
+        &self.jobs
+    }
+
+    fn live_rules(&self, job: &Job) -> Vec<(String, Name)> {
+        job.database.connect(&self.pool).and_then(|db| rules::live_rules(&db)).unwrap_or_default()
     }
 
     /// `None` if it cannot be read: the status must be there even when the database is not.
@@ -144,6 +148,7 @@ impl Guest for Instance {
         let jobs = self.jobs.all();
         self.stop_jobs("the database was closed");
         jobs.iter().filter(|job| job.has_ended()).for_each(|job| self.jobs.forget(job));
+        self.jobs.require_none();
         *lock(&self.listener) = None;
     }
 

@@ -7,6 +7,7 @@ mod add_rule;
 mod arguments;
 mod backfill;
 mod backtest;
+mod backup;
 mod capture;
 mod check_labeler;
 mod declare_labels;
@@ -14,10 +15,13 @@ mod drop_rule;
 mod export;
 mod forget;
 mod hashes;
+mod health;
+mod help;
 mod hydrate;
 mod import_labels;
 mod init;
 mod instance;
+mod jobs;
 mod load_rules;
 mod load_sets;
 mod matching;
@@ -29,6 +33,7 @@ mod read_repo;
 mod recheck;
 mod report;
 mod rule_messages;
+mod run;
 mod running;
 mod save_case;
 mod save_rules;
@@ -59,6 +64,11 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         .collect();
     let all = [
         define::<account::Account>,
+        define::<backup::Backup>,
+        define::<health::Health>,
+        define::<help::Help>,
+        define::<jobs::Jobs>,
+        define::<run::Run>,
         define::<act::Act>,
         define::<add_rule::AlterRule>,
         define::<drop_rule::DropRule>,

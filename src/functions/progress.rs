@@ -1,9 +1,11 @@
 //! The line that a waiting call shows on a terminal.
 
 use super::Instance;
+use crate::atproto::datetime::Time;
 use crate::engine::{Job, Name, State};
 use crate::locks::lock;
 use crate::monitor::Watched;
+use crate::progress::Progress;
 use std::collections::HashMap;
 use std::io::{IsTerminal, Write};
 use std::sync::Arc;
@@ -26,8 +28,12 @@ impl ProgressLine {
     }
 
     pub fn update(&mut self, instance: &Instance, jobs: &[Arc<Job>]) {
+        self.draw(|| describe(instance, jobs));
+    }
+
+    fn draw(&mut self, text: impl FnOnce() -> String) {
         if self.next_draw.is_some_and(|due| due <= Instant::now()) {
-            let _ = write!(std::io::stderr(), "{ERASE_LINE}{}", describe(instance, jobs));
+            let _ = write!(std::io::stderr(), "{ERASE_LINE}{}", text());
             (self.next_draw, self.is_drawn) = (Some(Instant::now() + REDRAW_EVERY), true);
         }
     }
@@ -41,11 +47,37 @@ impl Drop for ProgressLine {
     }
 }
 
+/// Runs work that is no job, and meanwhile shows what it says of itself, at first `step`, and how long it has taken.
+pub fn showing<T>(step: &str, work: impl FnOnce(&Progress) -> T) -> T {
+    let (progress, mut line, started) = (&Progress::default(), ProgressLine::new(), Instant::now());
+    progress.set(step);
+    let (working, ended) = crossbeam_channel::bounded::<()>(0);
+    std::thread::scope(|scope| {
+        if line.next_draw.is_some() {
+            scope.spawn(move || {
+                while ended.recv_timeout(REDRAW_EVERY / 10).is_err_and(|why| why.is_timeout()) {
+                    let step = progress.get().unwrap_or_else(|| step.to_owned());
+                    line.draw(|| format!("{step}, {} s", started.elapsed().as_secs()));
+                }
+            });
+        }
+        let _working = working;
+        work(progress)
+    })
+}
+
 /// Short enough for 80 columns, since a line that wraps cannot be erased.
 fn describe(instance: &Instance, jobs: &[Arc<Job>]) -> String {
     let running = || jobs.iter().filter(|job| !job.has_ended());
-    let sources: Vec<_> =
-        running().flat_map(|job| lock(&job.sources).clone()).map(|source| lock(&source).clone()).collect();
+    let own_words = running().find_map(|job| Some((job.progress.get()?, job.started_at)));
+    if let Some((words, started_at)) = own_words {
+        return format!("{words}, {} s", Time::now().since(started_at).as_secs());
+    }
+    let sources: Vec<_> = running()
+        .filter(|job| job.name != Name::Rules)
+        .flat_map(|job| lock(&job.sources).clone())
+        .map(|source| lock(&source).clone())
+        .collect();
     let by_database: HashMap<_, _> = running().map(|job| (job.database.id, job)).collect();
     let left: i64 = by_database.values().filter_map(|job| instance.overview().queue_length(job)).sum();
     if sources.is_empty() {

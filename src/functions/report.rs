@@ -1,6 +1,6 @@
 //! `skywatch_report(path)`
 
-use super::Instance;
+use super::{Instance, progress};
 use crate::dataset::Destination;
 use crate::dataset::report::{self, Period, Report};
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
@@ -22,7 +22,9 @@ impl TableFunction for WriteReport {
         let path = call.positional_text("the path")?.context("the path is NULL; give a file, such as 'report.html'")?;
         let destination = Destination::parse(path, &instance.settings(call)?)?;
         let (since, until) = call.period(&*instance.pool.lease()?)?;
-        let Report { page, labels } = instance.with_snapshot(call, |db| report::build(db, Period { since, until }))?;
+        let Report { page, labels } = progress::showing("working out the figures", |_| {
+            instance.with_snapshot(call, |db| report::build(db, Period { since, until }))
+        })?;
         let bytes = page.len() as i64;
         destination.write_file(call.flag("overwrite", false)?, page.into_bytes())?;
         Ok(vec![vec![destination.to_string().into(), Cell::Integer(labels), Cell::Integer(bytes)]])

@@ -1,6 +1,6 @@
 //! The ways in which a call does its work.
 
-use super::progress::ProgressLine;
+use super::progress::{self, ProgressLine};
 use super::{Instance, status};
 use crate::config::Settings;
 use crate::engine::{CHECKPOINT_TIMEOUT, Context, Job, Name, POLL};
@@ -8,12 +8,18 @@ use crate::host::interrupt::{Interrupt, block_on, stopping_when};
 use crate::host::table_function::{Call, Row};
 use crate::log;
 use crate::net::Net;
+use crate::progress::Progress;
 use crate::rules::Environment;
 use crate::store::sql::{column, literal};
 use crate::store::{Turn, schema, snapshot};
 use anyhow::{Result, anyhow, bail};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use tokio_util::sync::CancellationToken;
 use url::Url;
+
+/// An argument that only `skywatch_run` can give.
+pub const RETRIES_AT_START: &str = "retries_at_start";
 
 /// An error of the caller's own, which is no failure to write.
 #[derive(Debug, thiserror::Error)]
@@ -71,15 +77,21 @@ impl Instance {
     ) -> Result<T> {
         let engine = self.engine(call)?;
         let writer = &engine.writer;
-        block_on(async {
-            let write = move |db: &duckdb::Connection| Ok(work(db, schema::prepare(db)?).map_err(Refusal)?);
+        let write = async |progress: &Progress| {
+            // Ctrl-C drops this future, which is what stops an upgrade.
+            let stop = CancellationToken::new();
+            let _stopping = stop.drop_guard_ref();
+            let change = schema::prepare(writer, &stop, progress).await?;
+            progress.set("writing");
+            let write = move |db: &duckdb::Connection| Ok(work(db, change).map_err(Refusal)?);
             let outcome = writer
                 .try_write(Turn::Next, 0, write)
                 .await
                 .map_err(|error| error.downcast().map_or_else(|other| other, |Refusal(own)| own))?;
             let _ = tokio::time::timeout(CHECKPOINT_TIMEOUT, writer.checkpoint()).await;
             Ok(outcome)
-        })
+        };
+        progress::showing("preparing the tables", |progress| block_on(write(progress)))
     }
 
     /// Runs `work` as a job, so that Ctrl-C, `skywatch_stop` and closing the database all end it.
@@ -113,13 +125,8 @@ impl Instance {
         outcome.and_then(|()| Ok(result.try_recv()?))
     }
 
-    /// Starts a job that may outlive the call, and returns its status once it is under way or has ended.
-    pub fn follow<F: Future<Output = Result<()>>>(
-        &self,
-        context: Context,
-        work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
-    ) -> Result<Vec<Row>> {
-        let job = self.jobs.start(context, work)?;
+    /// Returns the status of a job that may outlive the call, once it is under way or has ended.
+    pub fn follow(&self, job: Arc<Job>) -> Result<Vec<Row>> {
         self.wait_for(&job)?;
         Ok(status::rows(self, &[job]))
     }
@@ -138,7 +145,9 @@ impl Instance {
         self.end_detached_jobs(&database);
         self.listen(settings)?;
         let log = log::for_job(settings.log_level, in_background);
-        Context::new(engine, Job::new(name, database, in_background, log, settings.shortage_timeout), settings, named)
+        let job = Job::new(name, database, in_background, log, settings.shortage_timeout);
+        job.retries_at_start.store(call.flag(RETRIES_AT_START, false)?, SeqCst);
+        Context::new(engine, job, settings, named)
     }
 
     /// Blocks until a background job is under way, or any other has ended. Ctrl-C stops the job.
@@ -149,7 +158,7 @@ impl Instance {
             if interrupt.has_come() {
                 job.stop.cancel();
             }
-            if !job.in_background {
+            if !job.in_background || job.progress.get().is_some() {
                 progress.update(self, std::slice::from_ref(job));
             }
             std::thread::sleep(POLL / 2);

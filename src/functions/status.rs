@@ -123,6 +123,10 @@ fn describe(job: &Job, source: Option<&SourceStatus>) -> (&'static str, String) 
         Some(State::Replaying) if job.name == Name::Publish => ("publishing", "writing what has changed"),
         Some(State::Live) if job.name == Name::Publish => ("live", "the mirror is written; waiting for the next pass"),
         Some(State::Live) if job.name == Name::Serve => ("live", "serving labels, and taking reports"),
+        Some(State::Live) if job.name == Name::Rules => ("live", "the file is loaded; waiting for it to change"),
+        Some(State::Reconnecting { .. }) if job.name == Name::Rules => {
+            ("reconnecting", "the rules file cannot be loaded, so the last good rules stay; see last_error")
+        }
         Some(State::Replaying) if job.name != Name::Capture => ("replaying", "reading earlier events"),
         Some(State::Live) if job.name != Name::Capture => ("live", "caught up, and listening for new events"),
         Some(State::Replaying) => ("replaying", "reading earlier labels"),

@@ -30,7 +30,7 @@ pub enum Argument {
 }
 
 /// What the caller passed, and the settings of its connection.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Call {
     pub positional: Option<Argument>,
     /// NULL counts as not given.

@@ -1,9 +1,11 @@
 //! The optional listener for `/healthz` and `/metrics`.
 
+mod health;
 mod metrics;
 
+pub use health::{Watched, troubles};
+
 use crate::engine::Job;
-use crate::rules::Stats;
 use anyhow::{Context, Result};
 use axum::http::{StatusCode, header};
 use axum::routing::get;
@@ -16,13 +18,6 @@ use tokio_util::sync::CancellationToken;
 
 /// A scrape must be answered even when the database is not.
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// What the listener reports on.
-pub trait Watched: Send + Sync + 'static {
-    fn jobs(&self) -> Vec<Arc<Job>>;
-    fn queue_length(&self, job: &Job) -> Option<i64>;
-    fn rule_stats(&self, job: &Job) -> Vec<Stats>;
-}
 
 /// Listens until it is dropped.
 pub struct Listener {
@@ -37,11 +32,11 @@ impl Listener {
         let socket = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}, which SKYWATCH_METRICS_ADDRESS names"))?;
         socket.set_nonblocking(true)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(1).build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(2).build()?;
         let socket = runtime.block_on(async { tokio::net::TcpListener::from_std(socket) })?;
         let measured = Arc::clone(&watched);
         let routes = axum::Router::new()
-            .route("/healthz", get(async move || health(&watched.jobs(), stuck_after)))
+            .route("/healthz", get(async move || health(&watched, stuck_after).await))
             .route("/metrics", get(async move || scrape(measured, stuck_after).await));
         let stop = CancellationToken::new();
         let stopped = stop.clone();
@@ -61,35 +56,27 @@ impl Drop for Listener {
     }
 }
 
-/// A source that is quiet or unreachable is no trouble: a restart would not mend it.
-fn troubles(jobs: &[Arc<Job>], stuck_after: Duration) -> Vec<String> {
-    let trouble = |job: &Arc<Job>| match (job.failure(), job.writer_busy_for()) {
-        // A call that could not start has told its caller so.
-        (Some(failure), _) if job.is_under_way() => Some(format!("the job {} has failed: {failure}", job.name)),
-        (_, busy) if busy > stuck_after => {
-            Some(format!("the writer of {} has been stuck for {} s", job.database.name, busy.as_secs()))
-        }
-        _ => None,
-    };
-    jobs.iter().filter_map(trouble).collect()
+async fn troubles_in_time(watched: &Arc<dyn Watched>, stuck_after: Duration) -> Vec<String> {
+    let of_rules = read_in_time(watched, &health::services(watched.jobs()), health::of_rules).await;
+    [health::of_jobs(watched.jobs(), stuck_after), of_rules.concat()].concat()
 }
 
-fn health(jobs: &[Arc<Job>], stuck_after: Duration) -> (StatusCode, String) {
-    match &troubles(jobs, stuck_after)[..] {
+async fn health(watched: &Arc<dyn Watched>, stuck_after: Duration) -> (StatusCode, String) {
+    match &troubles_in_time(watched, stuck_after).await[..] {
         [] => (StatusCode::OK, "ok\n".into()),
         troubles => (StatusCode::SERVICE_UNAVAILABLE, troubles.join("\n") + "\n"),
     }
 }
 
 async fn scrape(watched: Arc<dyn Watched>, stuck_after: Duration) -> impl axum::response::IntoResponse {
-    let jobs = watched.jobs();
+    let jobs = watched.jobs().all();
     let queues = read_in_time(&watched, &jobs, |watched, job| watched.queue_length(job)).await;
     let by_database = Vec::from_iter(
         HashMap::<_, _>::from_iter(jobs.iter().map(|job| (job.database.id, Arc::clone(job)))).into_values(),
     );
     let rules =
         read_in_time(&watched, &by_database, |watched, job| (job.database.name.clone(), watched.rule_stats(job))).await;
-    let text = metrics::render(&jobs, &queues, &rules, troubles(&jobs, stuck_after).is_empty());
+    let text = metrics::render(&jobs, &queues, &rules, troubles_in_time(&watched, stuck_after).await.is_empty());
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 

@@ -61,12 +61,14 @@ pub async fn run(context: &Arc<Context>, plan: &Plan, actor: &Actor) -> Result<S
     ensure!(!erasures.cover_account(did.as_str()), "{did}: {ERASED}");
     let mut backfill = Backfill { context, plan, summary: Summary { did: did.to_string(), ..Summary::default() }, did };
     let stop = &context.job.stop;
+    context.job.progress.set("downloading the repository");
     let store = async {
         backfill.store_records().await?;
         backfill.profile_to_fetch().await
     };
     let to_fetch = stop.run_until_cancelled(store).await.context("stopped; what was stored so far stays")??;
     let Backfill { did, mut summary, .. } = backfill;
+    context.job.progress.clear();
     // This also works off the records' blobs.
     fetch_named(context, &plan.media, to_fetch).await?;
     if plan.all_blobs
@@ -163,6 +165,7 @@ impl Backfill<'_> {
             hydrator.store_direct(db, &items, (Priority::Requested, policy), &mut Queued::default())
         };
         self.summary.stored += self.context.store.write(Turn::InOrder, bytes, write).await?;
+        self.context.job.progress.set(format!("{} records read", self.summary.records));
         Ok(())
     }
 }

@@ -8,6 +8,7 @@ use crate::actions::Action;
 use crate::atproto::datetime::Time;
 use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
+use crate::progress::Progress;
 use crate::store::Append;
 use crate::store::sql::{literal, rows, timestamp, value};
 use anyhow::{Context, Result, bail};
@@ -40,15 +41,15 @@ pub struct Request<'a> {
     pub lists_cases: bool,
 }
 
-pub fn run(environment: Environment, request: Request) -> Result<Score> {
+pub fn run(environment: Environment, request: Request, progress: &Progress) -> Result<Score> {
     let mut evaluator = Evaluator::new(environment, Purpose::Backtest);
     let db = evaluator.connect()?;
-    let score = score(&mut evaluator, &db, request);
+    let score = score(&mut evaluator, &db, request, progress);
     db.execute_batch("DROP TABLE IF EXISTS temp.skywatch_history; DROP TABLE IF EXISTS temp.skywatch_hits; DROP TABLE IF EXISTS temp.skywatch_scored")?;
     score
 }
 
-fn score(evaluator: &mut Evaluator, db: &Connection, request: Request) -> Result<Score> {
+fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress: &Progress) -> Result<Score> {
     let Request { name, label, since, until, lists_cases } = request;
     let book = &mut evaluator.book;
     book.rules.append(&mut book.resting);
@@ -83,7 +84,9 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request) -> Result
     execute("CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
     execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
     let mut notes = BTreeSet::new();
-    for first in (0..value::<usize>(db, "SELECT count(*) FROM skywatch_history", [])?).step_by(BATCH) {
+    let total = value::<usize>(db, "SELECT count(*) FROM skywatch_history", [])?;
+    for first in (0..total).step_by(BATCH) {
+        progress.set(format!("{first} of {total} events"));
         let batch = format!(
             "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number ASC"
         );
@@ -103,6 +106,7 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request) -> Result
         notes.extend(failures.chain(outcome.warnings).take(3usize.saturating_sub(notes.len())));
     }
 
+    progress.set("comparing with the labels");
     let scored = include_str!("../../sql/rules/score.sql")
         .replace("{target}", if asked.target == Target::Account { "did" } else { "subject" })
         .replace("{kinds}", &Kind::list([rule.kind]))

@@ -14,6 +14,7 @@ use duckdb::Connection;
 use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
@@ -21,9 +22,25 @@ use toml::de::{DeString, DeTable, DeValue};
 #[derive(Default)]
 pub struct RulesFile {
     path: PathBuf,
+    /// Of the file and its lists, each from just before it was read.
+    pub stamps: Vec<Stamp>,
     sets: Vec<(String, List)>,
     counters: Vec<(Lines, Counter)>,
     rules: Vec<(Lines, Rule)>,
+}
+
+/// Tells one version of a file from the next.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Stamp {
+    pub path: PathBuf,
+    /// `None` if it is missing.
+    version: Option<(Option<SystemTime>, u64)>,
+}
+
+impl Stamp {
+    pub fn of(path: &Path) -> Self {
+        Self { path: path.to_owned(), version: path.metadata().ok().map(|file| (file.modified().ok(), file.len())) }
+    }
 }
 
 /// Where a definition starts, and where each of its fields does.
@@ -55,7 +72,8 @@ fn json_of(value: &DeValue) -> Value {
 
 impl RulesFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let (text, mut file) = (read_text(path)?, Self { path: path.to_owned(), ..Self::default() });
+        let mut file = Self { path: path.to_owned(), stamps: vec![Stamp::of(path)], ..Self::default() };
+        let text = read_text(path)?;
         let line_at = |offset: usize| text.as_bytes()[..offset.min(text.len())].split(|byte| *byte == b'\n').count();
         let line_of = |key: &Spanned<DeString>| line_at(key.span().start);
         let tables = DeTable::parse(&text).map_err(|why| {
@@ -109,12 +127,16 @@ impl RulesFile {
     }
 
     /// A list's path starts from the folder of the rules file.
-    fn list_of(&self, entry: Value) -> Result<List> {
+    fn list_of(&mut self, entry: Value) -> Result<List> {
         match entry["file"].as_str() {
-            Some(name) => lists::read(
-                &self.path.parent().unwrap_or(Path::new("")).join(local_path(name)),
-                Options { column: entry["from_column"].as_str(), encoding: entry["encoding"].as_str() },
-            ),
+            Some(name) => {
+                let path = self.path.parent().unwrap_or(Path::new("")).join(local_path(name));
+                self.stamps.push(Stamp::of(&path));
+                lists::read(
+                    &path,
+                    Options { column: entry["from_column"].as_str(), encoding: entry["encoding"].as_str() },
+                )
+            }
             None => Ok(List {
                 members: serde_json::from_value(entry)
                     .ok()

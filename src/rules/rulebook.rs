@@ -54,6 +54,12 @@ pub fn stored_rules(db: &Connection) -> Result<Stored> {
     Ok(all)
 }
 
+/// Each live rule's name, with the job that brings its events.
+pub fn live_rules(db: &Connection) -> Result<Vec<(String, crate::engine::Name)>> {
+    let rules = stored_rules(db)?.into_iter().filter_map(|(name, fields)| Rule::read(&name, &fields).ok());
+    Ok(rules.filter(|rule| rule.mode == Mode::Live).map(|rule| (rule.name, rule.kind.job())).collect())
+}
+
 pub fn stored_counters(db: &Connection) -> Result<Stored> {
     let mut all = stored(db, "rule_counters")?;
     all.iter_mut().for_each(|(_, fields)| {

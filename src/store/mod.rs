@@ -6,6 +6,7 @@ pub mod accounts;
 mod append;
 pub mod blob_queue;
 pub mod blobs;
+mod comments;
 pub mod content;
 mod content_rows;
 pub mod cursors;

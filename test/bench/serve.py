@@ -74,12 +74,17 @@ def measure(bench: Bench) -> Iterator[Row]:
             p99, spread = seconds[math.ceil(0.99 * len(seconds)) - 1], f"median {1000 * median(seconds):.0f} ms"
             yield under(f"From skywatch_act to {CONSUMERS} live consumers, p99", 1000 * p99, 250, " ms", spread)
 
-            copies = f"l.* REPLACE (seq + {2 * count} * range AS seq) FROM range(1, 10), issued_labels l"
-            db.sql(f"INSERT INTO issued_labels SELECT {copies} WHERE seq <= {count} ORDER BY 1", TIMEOUT)
-            db.sql(f"UPDATE cursors SET seq = {19 * count} WHERE source = 'issued_labels'")
+        def added_by(times: int) -> float:
+            with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:
+                copies = f"l.* REPLACE (seq + {count} * range AS seq) FROM range(1, {times}), issued_labels l"
+                db.sql(f"DELETE FROM issued_labels WHERE seq > {count}")
+                db.sql(f"INSERT INTO issued_labels SELECT {copies} ORDER BY 1", TIMEOUT)
+                db.sql(f"UPDATE cursors SET seq = {times * count} WHERE source = 'issued_labels'")
+            with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:
+                db.sql(f"CALL skywatch_serve({port})")
+                return replay(db, url, times * count)[1]
 
-        with bench.shell(net, bench.folder / "serve.duckdb", **key) as db:
-            db.sql(f"CALL skywatch_serve({port})")
-            seconds_of_all, added_by_all = replay(db, url, 10 * count)
-            work = f"Memory added by serving {10 * count:,} labels to one consumer"
-            yield under(work, added_by_all, 100, " MB", f"{seconds_of_all:.1f} s", f"{added:.0f} MB for {count:,}")
+        # The first is already more than DuckDB's cache may keep.
+        shorter, longer = added_by(10), added_by(50)
+        work = f"Memory added by serving {50 * count:,} labels to one consumer, against {10 * count:,}"
+        yield under(work, longer / shorter, 1.1, "×", f"{longer:.0f} MB", f"{shorter:.0f} MB")

@@ -12,7 +12,7 @@ LAYERS = [
     {"functions"},
     {"actions", "capture", "dataset", "firehose", "hydrate", "labeler", "monitor", "ozone", "repo", "rules"},
     {"engine"},
-    {"config", "cpu", "log", "media", "net", "store", "text", "words"},
+    {"config", "cpu", "log", "manual", "media", "net", "progress", "store", "text", "words"},
     {"atproto"},
     {"host"},
     {"cleanup", "failure", "locks"},

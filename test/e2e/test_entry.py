@@ -1,4 +1,4 @@
-"""The container's entry script: starting, stopping and failing."""
+"""The command as the container runs it: starting, stopping and failing."""
 
 import json
 import os
@@ -93,7 +93,7 @@ def test_nor_does_a_query_that_ignores_interrupts(entry, shell, net, labeler, tm
 
 def test_a_stop_while_it_is_connecting_is_no_failure(entry, net, labeler):
     net.fault(net.plc, delay_ms=60_000)
-    capture = entry.spawn(settings={"WSS_URL": labeler.did})
+    capture = entry.spawn("capture", settings={"WSS_URL": labeler.did})
     eventually(lambda: entry.database.exists() and "starting" in entry.run("health").stderr)
 
     capture.terminate()

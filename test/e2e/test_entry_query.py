@@ -1,4 +1,4 @@
-"""`skywatch query`, which runs SQL in the database that the entry script is capturing into."""
+"""`skywatch query`, which runs SQL in the database that the command is capturing into."""
 
 import json
 import re

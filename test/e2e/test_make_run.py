@@ -3,20 +3,16 @@
 import os
 import pty
 import re
-import runpy
 import select
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from support import startup
 from support.duck import environment, eventually
+from support.entry import Entry
 from support.paths import CACHE, ROOT, SIMNET
-from support.pictures import png
-from support.reference_hashes import reference_phash
 
 
 @pytest.fixture
@@ -45,8 +41,9 @@ def test_with_no_labeler_the_demo_runs_by_itself_whatever_else_is_set(run, tmp_p
     printed = demo.communicate(timeout=60)[0]
 
     assert demo.returncode == 0, printed
-    phash = reference_phash(png("quilt"))
-    expected = ("Neither LABELER nor WSS_URL", "My new quilt", "[rude, spam]", phash, "That was a joke")
+    [advert, copy] = (int(phash, 16) for phash in re.findall(r"advert.*│ ([0-9a-f]{16}) │", printed))
+    assert (advert ^ copy).bit_count() <= 4
+    expected = ("Neither LABELER nor WSS_URL", "My new quilt", "[rude, spam]", "That was a joke")
     assert re.search(r"my sofa +│ \[\] +│ \[spam\]", printed), printed
     assert [part for part in expected if part not in printed] == []
     assert [path.name for path in (tmp_path / "data").iterdir()] == ["demo.duckdb"]
@@ -91,16 +88,11 @@ def test_on_a_terminal_the_prompt_is_free_while_it_captures(run, net, labeler):
     assert prompt.returncode == 0
 
 
-@pytest.mark.parametrize("file", ["memory.duckdb", "main.db", "it's my.data.duckdb"])
+@pytest.mark.parametrize("file", ["memory.duckdb", "temp.db", "it's my.data.duckdb", ".hidden.duckdb"])
 @pytest.mark.both_versions
-def test_the_file_stays_the_default_database_with_small_row_groups(shell, file):
-    db = shell(database=file)
-    about = "SELECT current_database(), current_setting('temp_directory'), count(*) FROM duckdb_databases()"
-    before = db.rows(about)
-    name = runpy.run_path(str(ROOT / "scripts/run.py"))["name_of"](Path(file))
-
-    for statement in [*startup.statements(file, name), "RESET search_path"]:
-        db.sql(statement)
-
-    db.sql("CREATE TABLE numbers AS FROM range(40_000)")
-    assert (db.rows(about), db.value("SELECT max(row_group_id) FROM pragma_storage_info('numbers')")) == (before, 2)
+def test_a_file_of_any_name_stays_the_default_database(version, net, labeler, tmp_path, file):
+    with Entry(version, tmp_path, net.settings() | {"WSS_URL": labeler.url, "DB_PATH": f"data/{file}"}) as entry:
+        entry.capture("run")
+        others = "SELECT path, current_setting('temp_directory') FROM duckdb_databases() WHERE NOT internal"
+        assert entry.column(others) == [f"{tmp_path}/data/{file}", f"{tmp_path}/data/{file}.tmp"]
+        assert entry.column("SELECT count(*) FROM labels") == [0]

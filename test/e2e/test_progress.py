@@ -1,5 +1,6 @@
 """The progress line of a waiting call."""
 
+import gzip
 import os
 import pty
 import re
@@ -9,9 +10,13 @@ import subprocess
 import pytest
 
 from support.duck import environment, quote
-from support.paths import EXTENSION, duckdb_cli
+from support.paths import EXTENSION, ROOT, duckdb_cli
+from support.ruling import add_rule
+from support.terminal import Terminal
 
 pytestmark = pytest.mark.both_versions
+
+MANY = "range(2_000_000)"
 
 
 def test_a_terminal_shows_progress_and_is_left_clean(version, net, labeler, tmp_path):
@@ -34,3 +39,66 @@ def test_a_terminal_shows_progress_and_is_left_clean(version, net, labeler, tmp_
     assert re.search(rb"\x1b\[K50 labels, \d+/s, caught up, 50 fetches left", shown), shown
     assert b"\n" not in shown and shown.rsplit(b"fetches left", 1)[1].startswith(b"\r\x1b[K")
     assert (done.returncode, b"fetches left" in done.stdout) == (0, False)
+
+
+def slow_export(db, net):
+    db.sql(
+        f"INSERT INTO posts (uri, did, text) SELECT 'at://' || range, 'did:web:' || range, md5(range::TEXT) FROM {MANY}"
+    )
+    return "skywatch_export('set', presumed_negatives := true)", r"step \d of 3"
+
+
+def slow_backtest(db, net):
+    rows = "SELECT 'at://did:web:a.test/app.bsky.feed.post/' || range, 'did:web:a.test', 'a', '2025-01-01' FROM range(50_000)"
+    db.sql(f"INSERT INTO posts (uri, did, text, created_at) {rows}")
+    add_rule(db, "slow", condition="len(md5(repeat(text, 1_000_000))) = 0", action="label", value="spam")
+    return "skywatch_backtest('slow')", r"\d+ of 50000 events"
+
+
+def slow_backfill(db, net):
+    net.fault(match="getRepo", delay_ms=60_000)
+    return f"skywatch_backfill('{net.account()}')", "downloading the repository"
+
+
+def slow_recheck(db, net):
+    db.sql(f"CALL skywatch_hydrate('{net.post(net.account())['uri']}')")
+    net.fault(match="getPosts", delay_ms=60_000)
+    return "skywatch_recheck()", "0 of 1 subjects checked"
+
+
+def interrupt(version, net, folder, call, words):
+    """Presses Ctrl-C once the call has shown its progress, and waits for the prompt to answer again."""
+    setup = f"LOAD {quote(EXTENSION)}; SET enable_progress_bar = false; SET threads = 1"
+    env = environment(folder, net.settings() | {"TERM": "dumb"})
+    with Terminal([duckdb_cli(version), "-unsigned", "-cmd", setup, "test.duckdb"], cwd=folder, env=env) as terminal:
+        terminal.wait_for("test D")
+        terminal.type(f"CALL {call};\n")
+        terminal.wait_for(rf"\x1b\[K{words}.*, \d+ s")
+        terminal.type("\x03")
+        terminal.wait_for("test D")
+        terminal.type("SELECT 6 * 7;\n")
+        terminal.wait_for("42")
+        terminal.type(".quit\n")
+        terminal.wait_for_exit()
+
+
+@pytest.mark.parametrize("prepare", [slow_export, slow_backtest, slow_backfill, slow_recheck])
+def test_a_long_call_shows_how_far_it_is_and_ends_on_ctrl_c(version, db, net, tmp_path, prepare):
+    db.sql("CALL skywatch_init()")
+    call, words = prepare(db, net)
+    db.close()
+
+    interrupt(version, net, tmp_path, call, words)
+
+    assert not (tmp_path / "set").exists()
+
+
+def test_so_does_an_upgrade_which_then_changes_nothing(version, shell, net, tmp_path):
+    (tmp_path / "test.duckdb").write_bytes(gzip.decompress((ROOT / "test/fixtures/schema-1.duckdb.gz").read_bytes()))
+    db = shell(load=False)
+    db.sql(f"INSERT INTO blobs (post_uri, blob_cid, phash, state) SELECT 'a', range, 'f', 'hashed' FROM {MANY}")
+    db.close()
+
+    interrupt(version, net, tmp_path, "skywatch_init()", "upgrading the tables")
+
+    assert shell(load=False).value("FROM skywatch_schema") == 1

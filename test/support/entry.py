@@ -1,13 +1,11 @@
-"""Runs the container's entry script outside a container."""
+"""Runs the command `skywatch` as the container does, but outside one."""
 
 import json
 import socket
 import subprocess
 
 from support.duck import environment, eventually
-from support.paths import EXTENSION, ROOT, duckdb_cli
-
-SCRIPT = ROOT / "scripts/entry/skywatch.sh"
+from support.paths import COMMAND, EXTENSION, duckdb_cli
 
 
 def free_port():
@@ -40,7 +38,7 @@ class Entry:
     def spawn(self, *arguments, settings=None, **popen):
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         env = environment(self.folder, self.settings | (settings or {}))
-        process = subprocess.Popen([SCRIPT, *arguments], cwd=self.folder, env=env, text=True, **streams | popen)
+        process = subprocess.Popen([COMMAND, *arguments], cwd=self.folder, env=env, text=True, **streams | popen)
         self.started.append(process)
         return process
 
@@ -49,10 +47,10 @@ class Entry:
         printed, errors = process.communicate(stdin, timeout=90)
         return subprocess.CompletedProcess(arguments, process.returncode, printed, errors)
 
-    def capture(self, **settings):
+    def capture(self, command="capture", **settings):
         """Returns once the jobs are running."""
         with (self.folder / "log").open("w") as log:
-            process = self.spawn(settings=settings, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            process = self.spawn(command, settings=settings, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         eventually(lambda: process.poll() is not None or self.run("health").returncode == 0)
         assert process.poll() is None, self.log()
         return process

@@ -6,6 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("SKYWATCH_CACHE") or Path.home() / ".cache/skywatch")
 EXTENSION = Path(os.environ.get("SKYWATCH_EXTENSION") or ROOT / "build/release/skywatch.duckdb_extension")
+COMMAND = Path(os.environ.get("SKYWATCH_COMMAND") or ROOT / "build/release/skywatch")
 SIMNET = Path(os.environ.get("CARGO_TARGET_DIR") or CACHE / "target") / "release/simnet"
 DUCKDB_VERSIONS = ("1.5.6", "2.0.1")
 

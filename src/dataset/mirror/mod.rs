@@ -18,6 +18,7 @@ use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 const LONGEST_LAST_PASS: Duration = Duration::from_secs(20);
@@ -26,7 +27,6 @@ const LONGEST_LAST_WAIT: Duration = Duration::from_secs(4);
 pub struct Mirror {
     context: Arc<Context>,
     storage: Storage,
-    place: String,
     /// `None` on S3.
     folder: Option<PathBuf>,
     /// Names this database's files.
@@ -37,10 +37,9 @@ pub struct Mirror {
 impl Mirror {
     pub async fn open(context: &Arc<Context>, destination: &Destination) -> Result<Self> {
         let writer = context.store.read(|db| value(db, "SELECT min(id)::VARCHAR FROM skywatch_database", [])).await?;
-        let (storage, place) = (destination.open()?, destination.to_string());
+        let storage = destination.open()?;
         let folder = if let Destination::Local(folder) = destination { Some(folder.clone()) } else { None };
-        let mut mirror =
-            Self { context: Arc::clone(context), storage, place, folder, writer, manifest: Manifest::new() };
+        let mut mirror = Self { context: Arc::clone(context), storage, folder, writer, manifest: Manifest::new() };
         mirror.clear_staging();
         let loading =
             tokio::time::timeout(Duration::from_secs(60), mirror.load()).await.context("no answer in a minute");
@@ -118,9 +117,26 @@ impl Mirror {
     }
 
     /// Publishes until the job is stopped, and once more when the jobs that were stopped with it have ended.
-    pub async fn keep(mut self, every: Duration, others_have_ended: impl Fn() -> bool) -> Result<()> {
-        let job = Arc::clone(&self.context.job);
-        let source = Health::new(self.place.clone(), &job);
+    pub async fn keep(
+        context: &Arc<Context>,
+        destination: &Destination,
+        every: Duration,
+        others_have_ended: impl Fn() -> bool,
+    ) -> Result<()> {
+        let (job, source) = (&context.job, Health::new(destination.to_string(), &context.job));
+        let may_be_down = matches!(destination, Destination::S3(..)) && job.retries_at_start.load(SeqCst);
+        let mut mirror = loop {
+            if may_be_down {
+                job.mark_under_way();
+            }
+            match job.stop.run_until_cancelled(Self::open(context, destination)).await {
+                None => return Ok(()),
+                Some(Err(error)) if may_be_down => {
+                    job.stop.run_until_cancelled(tokio::time::sleep(source.failed(Fault::from(error)))).await;
+                }
+                Some(opened) => break opened?,
+            }
+        };
         source.connected();
         job.mark_under_way();
         loop {
@@ -129,8 +145,8 @@ impl Mirror {
                 tokio::time::sleep(crate::engine::POLL).await;
             }
             source.set_state(State::Replaying);
-            let Some(outcome) = job.with_grace(LONGEST_LAST_PASS, self.publish()).await else {
-                bail!("the last pass to {} took too long; the next call completes the mirror", self.place)
+            let Some(outcome) = job.with_grace(LONGEST_LAST_PASS, mirror.publish()).await else {
+                bail!("the last pass to {destination} took too long; the next call completes the mirror")
             };
             let wait = match outcome {
                 Ok(written) => {
@@ -140,7 +156,7 @@ impl Mirror {
                     (status.state, status.last_error) = (State::Live, None);
                     every
                 }
-                Err(error) if is_last => return Err(error.context(format!("cannot write to {}", self.place))),
+                Err(error) if is_last => return Err(error.context(format!("cannot write to {destination}"))),
                 Err(error) => source.failed(Fault::from(error)).max(Duration::from_secs(1)),
             };
             if is_last {

@@ -20,7 +20,7 @@ pub fn text(script: &Value, name: &str) -> String {
     script[name].as_str().unwrap_or_else(|| panic!("{name} is missing")).to_owned()
 }
 
-fn command(world: &Shared, name: &str, script: &Value) -> Value {
+pub fn command(world: &Shared, name: &str, script: &Value) -> Value {
     match name {
         "add_pds" => return json!(server::start(world, Role::Pds)),
         "add_webhook" => return json!(server::start(world, Role::Webhook)),

@@ -1,4 +1,6 @@
--- How `make run`, the container, the benchmarks and the soak set a database up for a long run. A line is a statement.
+-- How the command `skywatch`, the benchmarks and the soak set a database up for a long run. A line is a statement.
+
+SET memory_limit = '{memory}B';
 
 -- Commits wait while a checkpoint rewrites row groups, so small ones keep live labels quick. Only ATTACH takes that
 -- option. The file is opened as usual first, so that it is the default database and has the temporary folder beside it.
@@ -6,7 +8,7 @@ SET max_vacuum_tasks = 0;
 ATTACH ':memory:' AS skywatch_opening;
 USE skywatch_opening;
 DETACH {name};
-ATTACH {path} AS {name} (ROW_GROUP_SIZE 16384);
+ATTACH {path} AS {name} (ROW_GROUP_SIZE {rows});
 RESET search_path;
 DETACH skywatch_opening;
 RESET max_vacuum_tasks;
