@@ -49,7 +49,8 @@ def slow_export(db, net):
 
 
 def slow_backtest(db, net):
-    rows = "SELECT 'at://did:web:a.test/app.bsky.feed.post/' || range, 'did:web:a.test', 'a', '2025-01-01' FROM range(50_000)"
+    uri = "'at://did:web:a.test/app.bsky.feed.post/' || range"
+    rows = f"SELECT {uri}, 'did:web:a.test', 'a', '2025-01-01' FROM range(50_000)"
     db.sql(f"INSERT INTO posts (uri, did, text, created_at) {rows}")
     add_rule(db, "slow", condition="len(md5(repeat(text, 1_000_000))) = 0", action="label", value="spam")
     return "skywatch_backtest('slow')", r"\d+ of 50000 events"
