@@ -44,6 +44,9 @@ CREATE TABLE rule_count_keys (
 -- The labels that the rules saw before their signatures were checked.
 CREATE TABLE rule_unchecked_labels (id BIGINT NOT NULL);
 
+-- The rules that were live in the service's rules file when it was last loaded.
+CREATE TABLE rule_file_live (name VARCHAR NOT NULL);
+
 -- A rule's totals are the sums of its rows.
 CREATE TABLE rule_totals (
     rule VARCHAR NOT NULL,

@@ -46,7 +46,9 @@ WITH on_posts AS MATERIALIZED (
         -- arg_max passes over a NULL, as it should for a negation. So -1 stands for a label on any version.
         CASE WHEN neg THEN NULL WHEN cid IS NULL THEN -1 ELSE (hash(cid) >> 1)::BIGINT END AS version
     FROM labels
-    WHERE hash(uri) IN (SELECT hash(uri) FROM posts) -- a shortcut only: the last join compares whole URIs
+    -- A shortcut only: the last join compares whole URIs. Without a filter on posts, DuckDB 1.5 takes the labels for
+    -- the smaller side, and builds the join's table from their whole rows.
+    WHERE hash(uri) IN (SELECT hash(uri) FROM posts WHERE strlen(uri) > 0)
 ), with_several AS MATERIALIZED (
     SELECT uri FROM on_posts WHERE is_accepted GROUP BY uri HAVING count(*) > 1
 ), per_moment AS (

@@ -7,6 +7,7 @@ mod http;
 mod listener;
 mod log;
 mod memory;
+mod os;
 mod prompt;
 mod query;
 mod service;

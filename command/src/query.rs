@@ -15,6 +15,7 @@ pub const OPTIONS: &str = "  -csv, -json, -jsonlines, -line, -list, -markdown
 With no SQL it reads standard input, or gives a prompt on a terminal.";
 
 const FORMATS: [&str; 6] = ["csv", "json", "jsonlines", "line", "list", "markdown"];
+const ERASE_LINE: &str = "\r\x1b[K";
 const POLL: Duration = Duration::from_millis(100);
 
 pub struct Client {
@@ -91,10 +92,12 @@ impl Client {
         let width = terminal_size::terminal_size_of(std::io::stdout()).map(|(width, _)| width.0);
         let query = Query { sql: sql.into(), format: self.format.clone(), width, is_abridged: self.is_abridged };
         let (mut call, started) = (self.folder.call(&Request::Query(query))?, Instant::now());
+        let mut waiting = WaitingLine(0);
         let answer = loop {
             if let Some(answer) = call.answer_within(POLL)? {
                 break answer;
             }
+            waiting.show(started.elapsed().as_secs());
             ensure!(!is_interrupted(), "the query is cancelled");
             ensure!(
                 self.timeout == 0 || started.elapsed() < Duration::from_secs(self.timeout),
@@ -102,6 +105,7 @@ impl Client {
                 self.timeout
             );
         };
+        drop(waiting);
         let mut stdout = std::io::stdout();
         let copied = std::io::copy(&mut call.reader.take(answer.bytes), &mut stdout)
             .and_then(|bytes| stdout.flush().map(|()| bytes));
@@ -112,5 +116,25 @@ impl Client {
             copied => ensure!(copied? == answer.bytes, "the capture ended before the whole result was sent"),
         }
         Ok(answer.is_ok)
+    }
+}
+
+/// Shows on a terminal the seconds that a query has taken, and erases itself when it is dropped.
+struct WaitingLine(u64);
+
+impl WaitingLine {
+    fn show(&mut self, seconds: u64) {
+        if seconds > self.0 && std::io::stderr().is_terminal() {
+            self.0 = seconds;
+            eprint!("{ERASE_LINE}waiting for the service, {seconds} s");
+        }
+    }
+}
+
+impl Drop for WaitingLine {
+    fn drop(&mut self) {
+        if self.0 > 0 {
+            eprint!("{ERASE_LINE}");
+        }
     }
 }

@@ -1,14 +1,16 @@
 //! `skywatch run` and `skywatch capture`: starts the jobs, answers queries, and ends when it is told to or a job fails.
 
-use crate::duckdb::{DuckDb, Settings, replace_process};
+use crate::duckdb::{DuckDb, Settings, path_from_environment, replace_process};
 use crate::listener::{Caller, Listener};
 use crate::session::{self, Outcome, Session};
 use crate::socket::{Answer, Query, RunFolder};
-use crate::{log, prompt, startup};
+use crate::{log, os, prompt, startup};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use std::fs::{self, File};
+use std::cell::Cell;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -37,7 +39,7 @@ struct Stop(Arc<AtomicBool>);
 impl Stop {
     fn listen() -> Result<Self> {
         let stop = Self::default();
-        for signal in [SIGTERM, SIGINT, SIGHUP] {
+        for signal in [SIGTERM, SIGINT].into_iter().chain((!os::is_ignored(SIGHUP)).then_some(SIGHUP)) {
             signal_hook::flag::register(signal, Arc::clone(&stop.0))?;
         }
         Ok(stop)
@@ -86,8 +88,13 @@ pub fn run(duckdb: &DuckDb, mode: Mode) -> Result<()> {
     let (memory_limit, database) = (startup::memory_limit(&settings)?, startup::prepare_folders(&settings)?);
     let folder = RunFolder::of(|| Ok(database.clone()))?;
     let (_claim, socket) = folder.claim()?;
-    let (session, listener) = (Session::open(duckdb.command(), &database, &folder.0)?, Listener::start(socket));
-    let (folder, own_jobs, answering) = (folder.0, Vec::new(), Vec::new());
+    // Queries must still run when the database's disk is full.
+    let private =
+        || tempfile::Builder::new().prefix("skywatch-").permissions(Permissions::from_mode(0o700)).tempdir().ok();
+    let scratch = path_from_environment("SKYWATCH_RUN_FOLDER").is_none().then(private).flatten();
+    let folder = scratch.as_ref().map_or(folder.0, |scratch| scratch.path().to_owned());
+    let (session, listener) = (Session::open(duckdb.command(), &database, &folder)?, Listener::start(socket));
+    let (own_jobs, answering) = (Vec::new(), Vec::new());
     let mut service = Service { mode, settings, session, listener, folder, stop: stop.clone(), own_jobs, answering };
 
     let outcome =
@@ -119,7 +126,17 @@ impl Service {
     }
 
     fn start(&mut self, setup: &[String]) -> Result<()> {
-        self.rows(setup)?;
+        let (started, next_word) = (Instant::now(), Cell::new(CHECK_EVERY));
+        self.session.rows(setup, &|session| {
+            if started.elapsed() > next_word.get() {
+                let seconds = next_word.replace(next_word.get() * 2).as_secs();
+                log::write(
+                    "info",
+                    &format!("still opening the database after {seconds} s; an upgrade can take minutes"),
+                );
+            }
+            self.stop.check(session)
+        })?;
         let calls: &[&str] = match (self.mode, self.settings.get("SKYWATCH_PUBLISH_PATH")) {
             _ if self.stop.has_come() => &[],
             (Mode::Run, _) => &["CALL skywatch_run()"],

@@ -4,7 +4,7 @@
 //! batch of statements is a file, and a mark that is printed at its end shows that all of it ran.
 
 use crate::duckdb::cannot_start;
-use crate::log;
+use crate::{log, os};
 use anyhow::{Result, anyhow};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -62,7 +62,7 @@ impl Session {
         command.arg(database).env("DUCKDB_HISTORY", "/dev/null");
         // In a group of its own, so that Ctrl-C on a terminal reaches this process alone.
         command.stdin(Stdio::piped()).stdout(to_output.try_clone()?).stderr(to_output).process_group(0);
-        let duckdb = command.spawn().map_err(|error| cannot_start(&command, &error))?;
+        let duckdb = os::end_with_parent(&mut command).spawn().map_err(|error| cannot_start(&command, &error))?;
         let (to_said, said) = mpsc::channel();
         std::thread::spawn(move || relay(output, &to_said));
         let mark = format!("skywatch-{:x}", fastrand::u128(..));

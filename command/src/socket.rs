@@ -68,7 +68,8 @@ impl RunFolder {
     }
 
     pub fn find(duckdb: &DuckDb) -> Result<Self> {
-        Self::of(|| duckdb.settings()?.path("DB_PATH"))
+        let hint = "cannot read DB_PATH, by which the service is found; SKYWATCH_RUN_FOLDER=DB_PATH.run finds it too";
+        Self::of(|| duckdb.settings().context(hint)?.path("DB_PATH"))
     }
 
     fn is_ours(&self) -> io::Result<bool> {

@@ -1,7 +1,6 @@
 //! Copies one moment of a database to a new file, while its jobs go on.
 
 use super::Destination;
-use super::destination::stage_in;
 use crate::host::interrupt::{Interrupt, stopping_when};
 use crate::host::pool::roll_back;
 use crate::host::quoted;
@@ -28,7 +27,7 @@ pub fn check_target<'a>(db: &Connection, destination: &'a Destination, overwrite
 pub fn write(db: &Connection, database: &Database, path: &Path) -> Result<u64> {
     let unwritable = || format!("cannot write to {}", path.display());
     let folder = path.parent().unwrap_or(path);
-    let staging = stage_in(folder).with_context(unwritable)?;
+    let staging = stage_for(path, folder).with_context(unwritable)?;
     let (staged, name) = (staging.path().join("backup"), format!("skywatch_backup_{:x}", fastrand::u64(..)));
     db.execute_batch(&format!("ATTACH {} AS {name} (READ_WRITE)", literal(&staged.to_string_lossy())))?;
     let copy = format!("BEGIN; COPY FROM DATABASE {} TO {name}; COMMIT; CHECKPOINT {name}", quoted(&database.name));
@@ -47,6 +46,18 @@ pub fn write(db: &Connection, database: &Database, path: &Path) -> Result<u64> {
         fs::metadata(path)
     };
     Ok(move_in().with_context(unwritable)?.len())
+}
+
+/// Also removes what a killed backup to that path has left, which may be large, and hold rows that were erased since.
+fn stage_for(path: &Path, folder: &Path) -> std::io::Result<tempfile::TempDir> {
+    let prefix = format!(".{}.skywatch-partial-", path.file_name().unwrap_or_default().display());
+    fs::create_dir_all(folder)?;
+    for entry in fs::read_dir(folder)?.flatten() {
+        if entry.file_name().to_string_lossy().starts_with(&prefix) {
+            fs::remove_dir_all(entry.path())?;
+        }
+    }
+    tempfile::Builder::new().prefix(&prefix).tempdir_in(folder)
 }
 
 fn log_of(file: &Path) -> PathBuf {

@@ -1,7 +1,7 @@
 //! Rules, counters and sets as one TOML file.
 
 use super::changes::Change;
-use super::definition::{Counter, Fields, InField, Rule};
+use super::definition::{Counter, Fields, InField, Mode, Rule};
 use super::editing::{drop_counter, drop_rule, save_counter, save_rule};
 use super::lists::{self, List, Options};
 use super::rulebook::{stored_counters, stored_rules};
@@ -9,6 +9,7 @@ use super::sets;
 use crate::atproto::excerpt;
 use crate::config::{local_path, read_text};
 use crate::store::shortage::Shortage;
+use crate::store::sql::column;
 use anyhow::{Context, Result, anyhow, ensure};
 use duckdb::Connection;
 use serde_json::{Value, json};
@@ -19,7 +20,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 /// A file's definitions, checked in all but their SQL.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct RulesFile {
     path: PathBuf,
     /// Of the file and its lists, each from just before it was read.
@@ -44,6 +45,7 @@ impl Stamp {
 }
 
 /// Where a definition starts, and where each of its fields does.
+#[derive(Clone)]
 struct Lines(usize, HashMap<String, usize>);
 
 /// What loading did to one definition.
@@ -156,6 +158,30 @@ impl RulesFile {
         }
         let line = why.downcast_ref().and_then(|InField(field, _)| lines.1.get(*field)).unwrap_or(&lines.0);
         self.error_at(*line, anyhow!("in the {kind} {}, {why:#}", excerpt(name)))
+    }
+
+    /// Loads it unasked, which must not undo an emergency stop. So a rule that was live in the file last time too, and that
+    /// somebody has since turned down or dropped, does not go live. Those rules get a warning.
+    pub fn reload(&self, db: &Connection) -> Result<Vec<Loaded>> {
+        let (was_live, stored): (Vec<String>, _) = (column(db, "FROM rule_file_live", [])?, stored_rules(db)?);
+        let (mut file, mut held_back) = (self.clone(), Vec::new());
+        db.execute_batch("DELETE FROM rule_file_live")?;
+        for (_, rule) in file.rules.iter_mut().filter(|(_, rule)| rule.mode == Mode::Live) {
+            db.execute("INSERT INTO rule_file_live VALUES (?)", [&rule.name])?;
+            let fields = stored.iter().find(|(name, _)| name.trim() == rule.name).map(|(_, fields)| fields);
+            let mode = fields.and_then(|fields| Mode::parse(fields.get("mode")?.as_str()?).ok()).unwrap_or(Mode::Off);
+            if mode != Mode::Live && was_live.contains(&rule.name) {
+                rule.mode = mode;
+                held_back.push(rule.name.clone());
+            }
+        }
+        let mut all = file.load(db, false)?;
+        for loaded in all.iter_mut().filter(|loaded| loaded.rule.is_some() && held_back.contains(&loaded.name)) {
+            loaded.warnings.push(
+                "it was stopped by hand, so it is not live as the file says; skywatch_alter_rule makes it so".into(),
+            );
+        }
+        Ok(all)
     }
 
     /// Makes the database's rules and counters those of the file, unless it `keeps_others`. It must run in a transaction.

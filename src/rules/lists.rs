@@ -26,7 +26,7 @@ pub struct Options<'a> {
 }
 
 /// A list's members, and what was assumed on the way.
-#[derive(Default, Debug)]
+#[derive(Default, Debug, Clone)]
 pub struct List {
     pub members: BTreeSet<String>,
     pub notes: Vec<String>,

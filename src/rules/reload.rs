@@ -34,7 +34,7 @@ async fn load(context: &Context, path: &Path, stamps: &mut Vec<Stamp>) -> Result
     let path = path.to_owned();
     let file = tokio::task::spawn_blocking(move || RulesFile::read(&path)).await??;
     stamps.clone_from(&file.stamps);
-    context.store.write(Turn::Next, 0, move |db| file.load(db, false)).await
+    context.store.write(Turn::Next, 0, move |db| file.reload(db)).await
 }
 
 fn report(health: &Health, outcome: Result<Vec<Loaded>>, retry_after: Duration) {
@@ -44,7 +44,7 @@ fn report(health: &Health, outcome: Result<Vec<Loaded>>, retry_after: Duration) 
             tracing::info!("loaded the rules of {}", status.source);
             for Loaded { name, kind, change, warnings, .. } in &loaded {
                 match change {
-                    Change::Unchanged => continue,
+                    Change::Unchanged => {}
                     Change::Dropped => tracing::warn!("the {kind} {name} is dropped, since the rules file lacks it"),
                     _ => tracing::info!("the {kind} {name} is {}", change.as_str()),
                 }

@@ -12,6 +12,8 @@ def test_a_backup_is_one_moment_from_which_a_capture_resumes(db, shell, labeler,
     db.start(labeler, "hydrate := false")
     eventually(lambda: db.count("labels"))
 
+    (tmp_path / "kept/.it's.duckdb.skywatch-partial-killed").mkdir(parents=True)
+
     [row] = db.sql("CALL skywatch_backup('kept/it''s.duckdb')")
 
     [file] = (tmp_path / "kept").iterdir()

@@ -1,8 +1,11 @@
 """The command as a service outside a container: `run`, its socket, its prompt, its backups and the demo."""
 
 import re
+import signal
 import stat
+import subprocess
 
+import psutil
 import pytest
 
 from support.duck import environment, eventually
@@ -15,7 +18,7 @@ from support.terminal import Terminal
 def entry(version, net, labeler, firehose, tmp_path):
     named = {"WSS_URL": labeler.url, "SKYWATCH_WATCH_URL": firehose.url}
     with Entry(version, tmp_path, net.settings() | named) as entry:
-        entry.settings |= {"SKYWATCH_RUN_FOLDER": None, "SKYWATCH_VOLUME": None}
+        entry.settings |= {"SKYWATCH_RUN_FOLDER": None, "SKYWATCH_VOLUME": None, "TMPDIR": tmp_path}
         yield entry
 
 
@@ -104,6 +107,7 @@ def test_with_no_sql_a_terminal_gets_a_prompt(entry):
             terminal.type(keys)
             terminal.wait_for(answer)
         eventually((entry.folder / "begun").exists)
+        terminal.wait_for(r"waiting for the service, \d+ s")
         terminal.type("\x03")
         terminal.wait_for("cancelled(.|\n)*skywatch> ")
         terminal.type("FROM skywatch_status();\n")
@@ -114,7 +118,7 @@ def test_with_no_sql_a_terminal_gets_a_prompt(entry):
 
 
 def test_the_demo_leaves_a_prompt_and_no_file(entry, tmp_path):
-    entry.settings |= {"TERM": "dumb", "TMPDIR": tmp_path}
+    entry.settings |= {"TERM": "dumb"}
     with on_terminal(entry, "demo") as terminal:
         terminal.wait_for("Try:(.|\n)*demo D")
         terminal.type("SELECT reason FROM reports;\n")
@@ -140,3 +144,25 @@ def test_its_version_is_the_extensions(entry):
 def test_a_missing_duckdb_is_named(entry):
     done = entry.run(SKYWATCH_DUCKDB="/nowhere/duckdb")
     assert (done.returncode, "name it in SKYWATCH_DUCKDB" in done.stderr) == (1, True)
+
+
+def test_under_nohup_it_outlasts_a_logout(entry):
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    service = entry.spawn("run", preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN), **quiet)
+    eventually(lambda: entry.run("health").returncode == 0)
+
+    service.send_signal(signal.SIGHUP)
+
+    assert entry.column("SELECT 1 FROM (SELECT sleep_ms(500))") == [1]
+    assert entry.run("health").stdout == "running\n"
+
+
+def test_killing_it_during_a_query_leaves_no_duckdb_to_block_the_next_start(entry):
+    service = entry.capture("run")
+    entry.begin_query("CALL skywatch_wait()")
+    [duckdb] = psutil.Process(service.pid).children()
+
+    service.kill()
+
+    eventually(lambda: not duckdb.is_running() or duckdb.status() == psutil.STATUS_ZOMBIE)
+    entry.capture("run")

@@ -204,3 +204,25 @@ def test_another_file_can_take_the_place_of_dotenv(shell, tmp_path):
 
     assert shell(SKYWATCH_ENV_FILE="service.env").rows(sql) == [("far", "line 1 of service.env")]
     assert "cannot read missing.env" in shell(database=":memory:", SKYWATCH_ENV_FILE="missing.env").error(sql)
+
+
+@pytest.mark.parametrize("stop", ["skywatch_alter_rule('bait', mode := 'off')", "skywatch_drop_rule('bait')"])
+def test_no_load_undoes_an_emergency_stop(shell, firehose, rules_file, stop):
+    settings = {"SKYWATCH_WATCH_URL": firehose.url, "SKYWATCH_RULES_PATH": rules_file}
+    db = shell(**settings)
+    db.sql(RUN)
+
+    def mode_after(text, value):
+        rules_file.write_text(text % value)
+        return eventually(lambda: db.column(f"SELECT mode FROM rules WHERE value = '{value}'"))
+
+    db.sql(f"CALL {stop}")
+
+    assert mode_after(RULES, "edited") == ["off"]
+    db.close()
+    db = shell(**settings)
+    db.sql(RUN)
+    assert db.column("SELECT mode FROM rules") == ["off"]
+    assert any("stopped by hand" in line["message"] for line in db.log())
+    assert mode_after(RULES.replace("live", "shadow"), "tried") == ["shadow"]
+    assert mode_after(RULES, "trusted") == ["live"]

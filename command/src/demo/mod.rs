@@ -7,7 +7,9 @@ use crate::duckdb::{DuckDb, cannot_start, literal, path_literal, resolve};
 use crate::session::Session;
 use crate::{memory, prompt, startup};
 use anyhow::{Context, Result, ensure};
+use std::fs::Permissions;
 use std::io::{IsTerminal, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -20,7 +22,8 @@ const LEAST_MEMORY: u64 = 256 << 20;
 
 /// Leaves a prompt on a terminal. Returns whether that ended well.
 pub fn show(duckdb: &DuckDb, file: Option<PathBuf>) -> Result<bool> {
-    let scratch = tempfile::Builder::new().prefix("skywatch-demo-").tempdir()?;
+    let scratch =
+        tempfile::Builder::new().prefix("skywatch-demo-").permissions(Permissions::from_mode(0o700)).tempdir()?;
     let database = resolve(&file.unwrap_or_else(|| scratch.path().join("demo.duckdb")))?;
     ensure!(!database.exists(), "{} exists already; give the demo a new file", database.display());
     std::fs::create_dir_all(database.parent().unwrap_or(&database))
