@@ -5,6 +5,15 @@ SELECT coalesce(state, 'not_queued') AS state, reason, count(*) AS subjects
 FROM report_subjects LEFT JOIN (SELECT report_key(subject) AS subject, state, reason FROM hydration) USING (subject)
 GROUP BY ALL;
 
+-- The subjects of which it is known whether they were still there. One that was stored and went later was there.
+CREATE TEMP TABLE report_answers AS
+SELECT subject, NOT was_stored AS is_gone, report_seconds(first_labeled_at, attempted_at) AS waited
+FROM report_subjects JOIN (
+    SELECT report_key(subject) AS subject, attempted_at, state = 'ok' OR stored_cid_key IS NOT NULL AS was_stored
+    FROM hydration
+    WHERE was_stored OR state IN ('not_found', 'account_inactive')
+) USING (subject);
+
 -- An account may be labeled under three names, and its avatar and banner belong to each.
 CREATE TEMP TABLE report_blobs AS
 SELECT subject, owner, did, blob_cid, state, pdq, pdq_quality

@@ -1,6 +1,6 @@
 -- Records and accounts that went after they were fetched, by when that was noticed.
 SELECT reason, count(DISTINCT subject) AS total
 FROM deletions, report_period
-WHERE coalesce(noticed_at >= since, true) AND coalesce(noticed_at < until, true)
+WHERE report_is_within(noticed_at, since, until)
 GROUP BY reason
 ORDER BY total DESC, reason ASC

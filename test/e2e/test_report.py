@@ -1,19 +1,25 @@
 """skywatch_report: the page, as a browser shows it."""
 
 import base64
+import gzip
 import json
+from datetime import UTC, datetime, timedelta
+from random import Random
 
 import pytest
+from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
 
 from support.browser import Browser
 from support.duck import quote
 from support.inserts import insert_values
 from support.media import picture_post
+from support.paths import ROOT
 from support.pictures import png
 from support.synthetic_history import history
 
 ALICE, BOB, CAROL = "did:plc:alice", "did:plc:bob", "did:plc:carol"
 NOON = "2025-10-01 12:00:00"
+DAY = 86_400
 HOSTILE = [
     "<script>document.title='run'</script>",
     "</title></svg><img src=x.png onerror=alert(1)>",
@@ -59,6 +65,25 @@ def label(n, val="spam", src=ALICE, cts=NOON, **more):
     return {"uri": uri(n), "val": val, "src": src, "cts": cts} | more
 
 
+def at(seconds):
+    """So long after noon."""
+    return str(datetime.fromisoformat(NOON) + timedelta(seconds=seconds))
+
+
+def live(n, seconds, **more):
+    """A label that was received as it was made."""
+    return label(n, cts=at(seconds), received_at=at(seconds), **more)
+
+
+def rule(name):
+    return {"name": name, "kind": "post", "condition": "true", "action": "label", "value": "spam"}
+
+
+def action(name, n, state):
+    row = {"rule": name, "subject": uri(n), "action": "label", "value": "spam", "state": state}
+    return row | {"destination": "ozone", "created_at": NOON}
+
+
 def post(n, text="", did="did:plc:author", created_at=NOON):
     return {"uri": uri(n), "did": did, "text": text, "created_at": created_at}
 
@@ -73,7 +98,7 @@ def totals(page):
 
 
 def text_of(page, selector):
-    return " ".join(page.texts(selector))
+    return " ".join(" ".join(page.texts(selector)).split())
 
 
 def overflows(page):
@@ -90,6 +115,7 @@ def test_a_label_counts_once_and_by_its_latest_word(db, report):
     insert(db, "labels", [label(1, "rude", BOB, latest), label(1, "rude", ALICE, "2025-10-04", neg=True)])
     insert(db, "labelers", [{"did": ALICE, "handle": "alice.example", "handle_verified": True}])
     insert(db, "labelers", [{"did": BOB, "handle": "claimed.example", "handle_verified": False}])
+    db.sql("UPDATE labels SET received_at = cts")
 
     page = report()
 
@@ -98,14 +124,14 @@ def test_a_label_counts_once_and_by_its_latest_word(db, report):
         "Subjects": "4",
         "Labelers": "2",
         "Values": "2",
-        "In force": "60.0%",
+        "In force": "3",
         "Retracted": "20.0%",
     }
     assert "Expired: 1 label." in text_of(page, "header")
     assert "invalid signature: 1 label." in text_of(page, "header")
     assert table(page, "retractions-by-value") == [["spam", "4", "25.0%"], ["rude", "1", "0%"]]
     assert table(page, "retractions-by-labeler") == [["alice.example", "4", "25.0%"], [BOB, "1", "0%"]]
-    assert page.texts("#retractions .note") == ["A full bar is 25.0%."] * 2
+    assert "A full bar is 25.0%." in text_of(page, "#retractions-by-value .note")
     assert page.texts("#timeline rect") == [
         "From 2025-10-01 12:00: 4 labels, spam",
         "From 2025-10-03 12:00: 1 label, rude",
@@ -117,6 +143,7 @@ def test_a_label_counts_once_and_by_its_latest_word(db, report):
 def test_a_period_chooses_labels_by_when_they_were_applied(db, report):
     insert(db, "labels", [label(day, f"day-{day}", cts=f"2025-10-0{day}") for day in (1, 2, 3, 4)])
     insert(db, "labels", [label(2, "day-2", cts="2025-11-01", neg=True)])
+    db.sql("UPDATE labels SET received_at = cts")
     db.sql("SET TimeZone = 'Asia/Tokyo'")
 
     page = report(", since := TIMESTAMP '2025-10-02', until := TIMESTAMP '2025-10-04'")
@@ -125,42 +152,218 @@ def test_a_period_chooses_labels_by_when_they_were_applied(db, report):
     assert "from 2025-10-02 00:00 until 2025-10-04 00:00" in text_of(page, "header")
 
 
-def test_delays_are_banded_and_absurd_dates_are_set_aside(db, report):
-    times = ["11:59:00", "12:00:05", "12:00:10", "12:02:00", "12:30:00", "14:00:00"]
-    insert(db, "labels", [label(n, cts=f"2025-10-01 {time}") for n, time in enumerate(times)])
-    insert(db, "posts", [post(n) for n in range(len(times))])
+def test_the_share_retracted_rests_only_on_labels_that_came_live(db, report):
+    insert(db, "labels", [label(n, cts=at(-DAY), received_at=NOON) for n in range(5)])
+    insert(db, "labels", [label("fresh-in-the-replay", cts=at(-5), received_at=NOON)])
+    insert(db, "labels", [live(0, 600, neg=True), label("lone", cts=at(-DAY), received_at=NOON, neg=True)])
+    insert(db, "labels", [live(1, 600), live("kept", 10), live("taken-back", 10), live("taken-back", 20, neg=True)])
+    insert(db, "labels", [label(wait, cts=at(100), received_at=at(100 + wait)) for wait in (60, 61, -61)])
+    insert(db, "labels", [label(1, "rude", BOB), label(1, src=CAROL, neg=True)])
+
+    page = report()
+
+    assert totals(page)["Retracted"] == "33.3%"
+    assert "rests on the 3 labels received live" in text_of(page, "header")
+    assert "never seen: 2 negations." in text_of(page, "header")
+    assert table(page, "retractions-by-value") == [["spam", "3", "33.3%"], ["rude", "0", "unknown"]]
+    assert "Rests on 3 live labels, of 12 in all." in text_of(page, "#retractions-by-value .note")
+    assert table(page, "not-live") == [[ALICE, "8", "1", "1"], [BOB, "1", "0", "0"], [CAROL, "0", "0", "1"]]
+
+
+@pytest.mark.parametrize(("flavor", "outside"), [("ozone", ["3", "0", "1"]), ("skyware", ["4", "1", "0"])])
+def test_retractions_are_unknown_after_a_replay_and_known_once_labels_come_live(
+    db, net, author, report, flavor, outside
+):
+    labeler, posts = net.labeler(flavor=flavor), [net.post(author, f"synthetic post {n}") for n in range(6)]
+
+    def send(subjects, **fields):
+        for subject in subjects:
+            labeler.label(subject, cts=datetime.now(UTC).isoformat(timespec="milliseconds"), **fields)
+
+    send(posts[:4])
+    send(posts[:1], neg=True)
+    db.capture(labeler)
+
+    page = report()
+
+    assert totals(page)["Retracted"] == "unknown"
+    assert table(page, "retractions-by-value") == [["spam", "0", "unknown"]]
+    assert [row[1:] for row in table(page, "not-live")] == [outside]
+    assert "unknown" in text_of(page, "#lifetimes .nothing")
+
+    send(posts[4:])
+    db.capture(labeler)
+    send(posts[5:], neg=True)
+    db.capture(labeler)
+
+    assert table(report(), "retractions-by-value") == [["spam", "2", "50.0%"]]
+
+
+@pytest.mark.both_versions
+def test_a_label_counts_at_an_age_only_if_it_was_followed_that_long(db, report):
+    insert(db, "labels", [live(n, 0) for n in range(4)] + [live("expires", 0, exp=at(2 * DAY))])
+    insert(db, "labels", [live(n, seconds, neg=True) for n, seconds in enumerate([120, 1800, 7200])])
+    insert(db, "labels", [live("young", 8 * DAY - 1200), live("young", 8 * DAY, neg=True)])
+    insert(db, "labels", [label("replayed", cts=at(-90 * DAY), received_at=NOON), live("replayed", 5, neg=True)])
+
+    page = report()
+
+    assert table(page, "survival") == [
+        ["10 minutes", "6", "83.3%"],
+        ["1 hour", "5", "60.0%"],
+        ["1 day", "5", "40.0%"],
+        ["7 days", "5", "20.0%"],
+        ["30 days", "0", "unknown"],
+    ]
+    # The median of 120, 1,200, 1,800 and 7,200 s is 1,500 s, and the 90th percentile is 5,580 s.
+    assert table(page, "durations") == [
+        [f"{ALICE} retracted", "4", "25 min", "1.6 h"],
+        [f"{ALICE} expired", "1", "2.0 d", "2.0 d"],
+    ]
+    assert "followed for 6.7 d on average" in text_of(page, "#retractions .lead")
+
+
+def test_delays_are_for_each_labeler_and_absurd_dates_are_set_aside(db, report):
+    delays = [-60, 5, 10, 120, 1800, 7200]
+    insert(db, "labels", [label(n, cts=at(seconds)) for n, seconds in enumerate(delays)])
+    insert(db, "labels", [label(0, src=BOB, cts=at(2)), label(1, "rude", BOB, at(4)), label(0, src=CAROL, cts=at(-1))])
+    insert(db, "posts", [post(n) for n in range(len(delays))])
+    insert(db, "labels", [label("not-stored")])
     for n, date in enumerate(["0001-01-01", "1970-01-01", "9999-12-31", "infinity"]):
         insert(db, "labels", [label(f"odd-label-{n}", cts=date), label(f"odd-post-{n}")])
         insert(db, "posts", [post(f"odd-label-{n}"), post(f"odd-post-{n}", created_at=date)])
 
     page = report()
 
-    assert [row[1] for row in table(page, "delay-bands")] == ["1", "1", "1", "1", "1", "1", "0", "0", "0"]
-    assert table(page, "delays-by-value") == [["spam", "2.0 min", "1.4 h"]]
-    assert "implausible date: 8 labels." in text_of(page, "#delays")
+    assert table(page, "delays-by-labeler") == [
+        [ALICE, "5", "2.0 min", "1.4 h"],
+        [BOB, "2", "3.0 s", "3.8 s"],
+        [CAROL, "0", "unknown", "unknown"],
+    ]
+    assert table(page, "delays-by-value") == [
+        [f"spam {ALICE}", "5", "2.0 min", "1.4 h"],
+        [f"rude {BOB}", "1", "4.0 s", "4.0 s"],
+        [f"spam {BOB}", "1", "2.0 s", "2.0 s"],
+    ]
+    assert "Of 18 labels, this covers the 17 on stored posts." in text_of(page, "#delays")
+    assert "Rests on 7 labels. It leaves out 2 dated before the post, and 8 with" in text_of(page, "#delays")
     assert "per 10 minutes" in text_of(page, "#timeline")
     assert "in the future: 4 labels." in text_of(page, "#timeline")
-    assert page.texts(".legend li") == ["spam 10"]
+    assert page.texts(".legend li") == ["spam 13", "rude 1"]
 
 
-def test_agreement_is_over_labels_in_force(db, report):
-    insert(db, "labels", [label(n) for n in range(5)] + [label(0, "rude")])
-    insert(db, "labels", [label(0, src=BOB), label(0, "rude", BOB), label(1, src=BOB), label(2, "rude", BOB)])
-    insert(db, "labels", [label(9, src=BOB), label(3, src=BOB), label(3, src=BOB, cts="2025-10-02", neg=True)])
-    insert(db, "labels", [label(2, "rude", CAROL)])
+def kappas(page, name):
+    """Maps the names in each row to its figures."""
+    names = page.each(f"#{name} tbody tr", "[...e.querySelectorAll('bdi')].map(name => name.textContent)")
+    return {tuple(key): row[1:] for key, row in zip(names, table(page, name), strict=True)}
+
+
+@pytest.mark.both_versions
+def test_kappa_is_that_of_scikit_learn(db, report):
+    dice, subjects = Random(1), range(150)
+    truth = [dice.choice(["spam", "rude", None, None]) for _ in subjects]
+    said = {
+        src: [val if dice.random() < care else dice.choice(["spam", "rude", None]) for val in truth]
+        for src, care in [(ALICE, 0.9), (BOB, 0.7), (CAROL, 0.1)]
+    }
+    insert(db, "posts", [post(n) | {"origin": "sample"} for n in subjects])
+    insert(db, "labels", [label(n, val, src) for src in said for n, val in enumerate(said[src]) if val])
+
+    def expected(first, second, values):
+        one, other = ([val in values for val in said[src]] for src in (first, second))
+        cells = confusion_matrix(one, other, labels=[True, False]).ravel()
+        return [*map(str, cells), f"{cohen_kappa_score(one, other):z.2f}", f"{f1_score(one, other):.2f}"]
 
     page = report()
 
-    assert table(page, "overlap") == [
-        [f"1 {ALICE}", "", "60", "20"],
-        [f"2 {BOB}", "75", "", "25"],
-        [f"3 {CAROL}", "100", "100", ""],
+    on_any, by_value = kappas(page, "agreement-on-any"), kappas(page, "agreement-by-value")
+    assert sorted(map(sorted, on_any)) == [[ALICE, BOB], [ALICE, CAROL], [BOB, CAROL]]
+    assert on_any == {pair: expected(*pair, ["spam", "rude"]) for pair in on_any}
+    assert by_value == {(val, *pair): expected(*pair, [val]) for pair in on_any for val in ("spam", "rude")}
+
+
+def test_agreement_is_on_the_subjects_that_both_could_have_labeled(db, report):
+    insert(db, "labels", [label(n) for n in range(4)] + [label(4, src=BOB), label(0, src=BOB, exp=at(1))])
+    insert(db, "labels", [label(1, src=BOB, cts=at(DAY)), label(2, src=BOB), label(2, src=BOB, cts=at(1), neg=True)])
+    insert(db, "labels", [label("by-a-third", src=CAROL), label(3, "only-alice-says-this")])
+    insert(db, "posts", [post(n) | {"origin": "sample"} for n in (0, "a", "b")])
+    # None of these counts.
+    insert(db, "labels", [label("before-bob", cts=at(-DAY)), label("after-alice", src=BOB, cts=at(DAY))])
+    insert(db, "labels", [label("an-account", uri=CAROL), label("a-list", uri=f"at://{CAROL}/app.bsky.graph.list/1")])
+    insert(db, "posts", [post("parent") | {"origin": "context"}, post("old", created_at=at(-DAY))])
+    kappa = cohen_kappa_score([1, 1, 1, 1, 0, 0, 0, 0], [1, 1, 0, 0, 1, 0, 0, 0])
+    figures = ["2", "2", "1", "3", f"{kappa:.2f}", "0.57"]
+
+    for arguments in ("", f", until := '{at(60)}'"):
+        page = report(arguments)
+
+        assert kappas(page, "agreement-on-any") == {(ALICE, BOB): figures}
+        assert kappas(page, "agreement-by-value") == {("spam", ALICE, BOB): figures}
+        assert "8 subjects, 2025-10-01 to 2025-10-01" in text_of(page, "#agreement-on-any")
+
+
+def test_overlap_alone_gives_no_kappa(db, report):
+    insert(db, "labels", [label(n) for n in range(4)] + [label(n, src=BOB) for n in range(2)])
+
+    page = report()
+
+    assert kappas(page, "agreement-on-any") == {(ALICE, BOB): ["2", "2", "0", "0", "unknown", "0.67"]}
+    assert "100%" not in text_of(page, "#agreement")
+
+
+def test_what_was_gone_is_a_share_of_the_fetches_that_gave_an_answer(db, report):
+    fetches = [("ok", 5), ("ok", 59), ("not_found", 5), ("account_inactive", 2 * DAY), ("failed", 5), ("pending", 5)]
+    insert(db, "labels", [label(n) for n in [*range(len(fetches)), "went-later", "never-queued"]])
+    insert(db, "labels", [label(2, "rude"), label(2, "rude", BOB)])
+    assert "unknown" in text_of(report(), "#gone .nothing")
+    for n, (state, wait) in enumerate(fetches):
+        insert(db, "hydration", [{"subject": uri(n), "state": state, "attempted_at": at(wait)}])
+    stored = {"subject": uri("went-later"), "state": "not_found", "attempted_at": at(DAY), "stored_cid_key": 1}
+    insert(db, "hydration", [stored])
+
+    page = report()
+
+    assert "2 of 5 subjects, or 40.0%." in text_of(page, "#gone .lead")
+    assert table(page, "gone-by-wait") == [["Under 1 min", "3", "33.3%"], ["1 to 30 days", "2", "50.0%"]]
+    assert table(page, "gone-by-value") == [["spam", "5", "40.0%"], ["rude", "1", "100%"]]
+    assert "the 5 of 8 labeled subjects" in text_of(page, "#gone-by-wait .note")
+
+
+@pytest.mark.both_versions
+def test_each_rule_has_its_results_even_with_no_label(db, report):
+    states = ["sent", "sent", "shadow", "pending", "skipped", "failed"]
+    insert(db, "rules", [rule("coins") | {"mode": "live"}, rule("idle")])
+    counts = {"rule": "coins", "events": 100, "matches": 4, "errors": 1, "missed": 2, "microseconds": 1}
+    insert(db, "rule_totals", [counts, counts])
+    insert(db, "rule_actions", [action("coins", n, state) for n, state in enumerate(states)])
+    insert(db, "rule_actions", [action("coins", "old", "sent") | {"created_at": at(-DAY)}])
+    insert(db, "rule_actions", [action("former", 9, "applied"), action(None, 9, "sent")])
+    insert(db, "labels", [label(0, cts=at(60), neg=True)])
+
+    page = report(f", since := '{NOON}'")
+
+    assert table(page, "rule-totals") == [
+        ["coins live, matched 4.0% of 200 events 2 errors, 4 missed", "200", "8", "2", "4", "3", "1"],
+        ["former dropped", *["unknown"] * 6],
+        ["idle shadow", *["0"] * 6],
     ]
-    assert table(page, "same-values") == [
-        [f"{ALICE} and {BOB}", "3", "66.7%"],
-        [f"{ALICE} and {CAROL}", "1", "0%"],
-        [f"{BOB} and {CAROL}", "1", "100%"],
+    assert table(page, "rule-actions") == [
+        ["coins 1 pending, 1 skipped", "1", "2", "1", "1", "1"],
+        ["former", "0", "1", "0", "0", "0"],
     ]
+    assert "Rests on 7 rows" in text_of(page, "#rule-actions .note")
+
+
+@pytest.mark.both_versions
+def test_a_read_only_file_of_schema_1_has_no_totals_for_its_rules(shell, browser, tmp_path):
+    (tmp_path / "old.duckdb").write_bytes(gzip.decompress((ROOT / "test/fixtures/schema-1.duckdb.gz").read_bytes()))
+    db = shell(database="old.duckdb", flags=["-readonly"])
+    db.sql("CALL skywatch_report('report.html')")
+
+    page = browser.open(tmp_path / "report.html")
+
+    assert [row[1:] for row in table(page, "rule-totals")] == [["unknown"] * 6] * db.count("rules")
+    assert sum(int(n) for row in table(page, "rule-actions") for n in row[1:]) == db.count("rule_actions") > 0
 
 
 def test_it_says_what_was_fetched_and_why_the_rest_was_not(db, report):
@@ -222,12 +425,18 @@ def test_hostile_text_stays_text_wherever_it_is_shown(db, report):
             insert(db, "posts", [post(copy, text)])
             insert(db, "hydration", [{"subject": uri(copy), "state": text, "reason": text}])
             insert(db, "blobs", [{"post_uri": uri(copy), "blob_cid": text, "pdq": text, "pdq_quality": 100}])
-    insert(db, "labels", [label("long", "w" * 5000)])
+        insert(db, "labels", [label(f"{n}c", text, text), label(f"{n}c", text, text, at(5), neg=True)])
+        insert(db, "hydration", [{"subject": uri(f"{n}c"), "state": "ok"}])
+        insert(db, "rules", [rule(text) | {"mode": text}])
+        insert(db, "rule_actions", [action(text, n, "sent")])
+    insert(db, "labels", [label("long", "w" * 5000), label("lone", neg=True)])
+    db.sql("UPDATE labels SET received_at = cts")
 
     page = report(width=360)
 
-    places = [".legend", ".plot", "#retractions-by-value", "#retractions-by-labeler", "#delays-by-value", "#overlap"]
-    for place in [*places, "#same-values", "#subject-states", "#reasons", "#copied-texts"]:
+    places = [".legend", ".plot", "#retractions-by-value", "#retractions-by-labeler", "#not-live", "#durations"]
+    places += ["#delays-by-labeler", "#delays-by-value", "#agreement-on-any", "#agreement-by-value", "#gone-by-value"]
+    for place in [*places, "#rule-totals", "#rule-actions", "#subject-states", "#reasons", "#copied-texts"]:
         assert [text for text in HOSTILE if text not in text_of(page, place)] == [], place
     assert page.texts("script, img, body style, [onload], [onerror]") == []
     assert (page.evaluate("document.title"), page.complaints()) == ("skywatch report", [])
@@ -257,18 +466,19 @@ def test_kept_images_are_not_shown_and_the_page_can_load_nothing(shell, net, lab
 
 def test_a_long_history_matches_the_views_and_fits_a_phone_in_the_dark(db, report):
     db.sql(history(2000))
-    applied = "(SELECT DISTINCT src, uri, val FROM labels)"
+    applied = "(SELECT DISTINCT src, uri, val FROM labels WHERE NOT neg)"
     by_value = db.rows(f"SELECT val, count(*) AS n FROM {applied} GROUP BY val ORDER BY n DESC, val")
     labels = db.count(applied)
 
     page = report(width=360, scheme="dark")
 
     assert totals(page)["Labels"] == f"{labels:,}"
-    assert totals(page)["In force"] == f"{db.count('active_labels') / labels:.1%}"
+    assert totals(page)["In force"] == f"{db.count('active_labels'):,}"
     rest = ("all other values", sum(n for _, n in by_value[7:]))
     assert page.texts(".legend li") == [f"{val} {n:,}" for val, n in [*by_value[:7], rest]]
     assert len(set(page.each(".plot rect", "getComputedStyle(e).fill"))) == 8
     assert len(table(page, "similar-pictures")) == len(table(page, "copied-texts")) == 6
+    assert page.each("section div:has(> h3)", "e.lastElementChild.textContent.includes('ests on')") == [True] * 19
     assert max(page.evaluate(r"getComputedStyle(document.body).backgroundColor.match(/\d+/g).map(Number)")) < 64
     assert not overflows(page)
 
@@ -284,7 +494,8 @@ def test_many_values_and_labelers_make_a_bounded_page(db, report):
     assert (totals(page)["Values"], totals(page)["Labelers"]) == ("1,000", "300")
     assert len(table(page, "retractions-by-value")) == len(table(page, "retractions-by-labeler")) == 250
     assert sum(page.each("#retractions-by-value tbody tr", "e.checkVisibility()")) == 10
-    assert [row[1] for row in table(page, "same-values")] == ["60"] * 28
+    assert len(table(page, "agreement-on-any")) == 28
+    assert len(table(page, "not-live")) == 250
     assert "per month" in text_of(page, "#timeline")
 
 

@@ -4,7 +4,7 @@ use chrono::DateTime;
 use minijinja::{Environment, Error, Value};
 
 const MOST_GRID_LINES: i64 = 5;
-/// Where the axis of delays ends.
+/// Where the axis of durations ends.
 const LONGEST_SECONDS: f64 = 30.0 * 86_400.0;
 
 /// Makes this file's functions available by their names.
@@ -14,6 +14,7 @@ pub fn add_filters(templates: &mut Environment) {
     templates.add_filter("short_count", short_count);
     templates.add_filter("share", share);
     templates.add_filter("percent", percent);
+    templates.add_filter("coefficient", coefficient);
     templates.add_filter("duration", duration);
     templates.add_filter("date", date);
     templates.add_filter("total", total);
@@ -47,15 +48,21 @@ fn share(part: i64, whole: i64) -> f64 {
     if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
 }
 
-/// Never rounded to none or all.
+/// Never rounded to none or all, and unknown of nothing.
 fn percent(part: i64, whole: i64) -> String {
     match 100.0 * share(part, whole) {
-        _ if whole == 0 => "–".to_owned(),
+        _ if whole == 0 => "unknown".to_owned(),
         _ if part == 0 => "0%".to_owned(),
         _ if part == whole => "100%".to_owned(),
         ..0.1 => "<0.1%".to_owned(),
         percent => format!("{:.1}%", percent.min(99.9)),
     }
+}
+
+/// A measure of agreement, which is never rounded up to 1.
+fn coefficient(number: f64) -> String {
+    let shown = if number < 1.0 { number.min(0.99) } else { number };
+    format!("{shown:.2}").replace("-0.00", "0.00")
 }
 
 fn duration(seconds: f64) -> String {
@@ -101,7 +108,12 @@ mod tests {
     fn a_rare_case_does_not_round_away() {
         let of_many = |part| percent(part, 100_000);
         assert_eq!([0, 1, 12_340, 99_999, 100_000].map(of_many), ["0%", "<0.1%", "12.3%", "99.9%", "100%"]);
-        assert_eq!(percent(0, 0), "–");
+        assert_eq!(percent(0, 0), "unknown");
+    }
+
+    #[test]
+    fn only_full_agreement_is_written_as_one() {
+        assert_eq!([-0.25, -0.001, 0.534, 0.999, 1.0].map(coefficient), ["-0.25", "0.00", "0.53", "0.99", "1.00"]);
     }
 
     #[test]

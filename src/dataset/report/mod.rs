@@ -53,15 +53,25 @@ pub fn build(db: &Connection, period: Period) -> Result<Report> {
     } else {
         context! {}
     };
+    let rules = read_rules(db)?;
     let [since, until] = bounds.map(|bound| bound.map(|time| time.0));
-    let page = page::render(context! { since, until, now => Time::now().0, summary, ..sections })?;
+    let page = page::render(context! { since, until, now => Time::now().0, summary, rules, ..sections })?;
     Ok(Report { page, labels })
+}
+
+/// The results of each rule, which a database can have without any label.
+fn read_rules(db: &Connection) -> Result<Value> {
+    if value::<i64>(db, "SELECT max(version)::BIGINT FROM skywatch_schema", [])? == 1 {
+        db.execute_batch(query!("rule_stats_of_schema_1"))?;
+    }
+    read(db, query!("rules"), [MOST_ROWS])
 }
 
 /// The rows that the page's sections show, by the names that the templates use.
 fn read_sections(db: &Connection) -> Result<Value> {
     db.execute_batch(query!("content"))?;
     db.execute_batch(query!("delays"))?;
+    db.execute_batch(query!("verdicts"))?;
     pictures::cluster(db)?;
     let clusters_of = |copies| {
         db.execute_batch(copies)?;
@@ -69,12 +79,16 @@ fn read_sections(db: &Connection) -> Result<Value> {
     };
     Ok(context! {
         timeline => read(db, query!("timeline"), [NAMED_VALUES])?,
-        outcomes_by_value => read(db, query!("outcomes_by_value"), [MOST_ROWS])?,
-        outcomes_by_labeler => read(db, query!("outcomes_by_labeler"), [MOST_ROWS])?,
-        delay_bands => read(db, query!("delay_bands"), [])?,
+        retractions_by_value => read(db, query!("retractions_by_value"), [MOST_ROWS])?,
+        retractions_by_labeler => read(db, query!("retractions_by_labeler"), [MOST_ROWS])?,
+        survival => read(db, query!("survival"), [])?,
+        lifetimes => read(db, query!("lifetimes"), [MOST_ROWS])?,
+        delays_by_labeler => read(db, query!("delays_by_labeler"), [MOST_ROWS])?,
         delays_by_value => read(db, query!("delays_by_value"), [MOST_ROWS])?,
-        undated => value::<i64>(db, "SELECT count(*) FROM report_delays WHERE seconds IS NULL", [])?,
-        agreement => read(db, query!("agreement"), [])?,
+        on_stored_posts => value::<i64>(db, "SELECT count(*) FROM report_delays", [])?,
+        agreement => read(db, query!("agreement"), [MOST_ROWS])?,
+        gone_by_wait => read(db, query!("gone_by_wait"), [])?,
+        gone_by_value => read(db, query!("gone_by_value"), [MOST_ROWS])?,
         subject_states => read(db, query!("subject_states"), [])?,
         reasons => read(db, query!("reasons"), [MOST_ROWS])?,
         blob_states => read(db, query!("blob_states"), [])?,

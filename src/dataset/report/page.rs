@@ -24,9 +24,20 @@ pub fn render(values: Value) -> Result<String> {
     templates.add_global("style", Value::from_safe_string(STYLE.to_owned()));
     templates.add_global("style_digest", STANDARD.encode(Sha256::digest(STYLE)));
     figures::add_filters(&mut templates);
-    for (name, source) in
-        templates!("page", "parts", "summary", "timeline", "retractions", "delays", "agreement", "content", "clusters")
-    {
+    for (name, source) in templates!(
+        "page",
+        "parts",
+        "summary",
+        "timeline",
+        "retractions",
+        "lifetimes",
+        "delays",
+        "agreement",
+        "gone",
+        "content",
+        "clusters",
+        "rules"
+    ) {
         templates.add_template(name, source)?;
     }
     Ok(templates.get_template("page")?.render(values)?)
