@@ -94,6 +94,8 @@ pub struct Credentials {
 
 #[derive(Debug, Clone)]
 pub struct MediaSettings {
+    /// Like the rest, it says what is fetched along with a subject.
+    pub fetch_context: bool,
     pub hash_images: bool,
     pub keep_bytes: bool,
     pub keep_taken_down: bool,
@@ -198,6 +200,7 @@ impl MediaSettings {
     fn read(sources: &Sources) -> Result<Self> {
         let text = |text: &str| Ok(text.to_owned());
         Ok(Self {
+            fetch_context: sources.value(&table::FETCH_CONTEXT, values::boolean)?,
             hash_images: sources.value(&table::HASH_IMAGES, values::boolean)?,
             keep_bytes: sources.value(&table::HYDRATE_BLOBS, values::boolean)?,
             keep_taken_down: sources.value(&table::STORE_TAKEDOWN_BLOBS, values::boolean)?,

@@ -36,6 +36,7 @@ const SECRET: bool = true;
 settings! {
     WSS_URL: "WSS_URL", "", PLAIN, "Labelers to follow: URLs, DIDs or handles, comma-separated";
     CAPTURE_LABELS: "CAPTURE_LABELS", "", PLAIN, "Label values to keep, comma-separated; empty keeps all";
+    FETCH_CONTEXT: "SKYWATCH_FETCH_CONTEXT", "false", PLAIN, "Also fetch the parent and the quoted post of each labeled post";
     HYDRATE_BLOBS: "HYDRATE_BLOBS", "false", PLAIN, "Keep image and video bytes";
     BLOB_STORAGE_TYPE: "BLOB_STORAGE_TYPE", "local", PLAIN, "Where kept bytes go: local or s3";
     BLOB_STORAGE_PATH: "BLOB_STORAGE_PATH", "./data/blobs", PLAIN, "The folder for local storage";
@@ -101,7 +102,7 @@ settings! {
     PUBLISH_PATH: "SKYWATCH_PUBLISH_PATH", "", PLAIN, "The folder or s3:// prefix of the Parquet mirror; skywatch_run publishes if it is set";
     PUBLISH_EVERY: "SKYWATCH_PUBLISH_EVERY", "5m", PLAIN, "How often that mirror is brought up to date";
     WATCH_URL: "SKYWATCH_WATCH_URL", "", PLAIN, "The relay or PDS whose firehose skywatch_run watches";
-    WATCH_SAMPLE: "SKYWATCH_WATCH_SAMPLE", "0", PLAIN, "The share of posts that this watch stores, from 0 to 1";
+    WATCH_SAMPLE: "SKYWATCH_WATCH_SAMPLE", "0", PLAIN, "The share of posts and profiles that this watch stores, from 0 to 1";
     WATCH_REMEMBER: "SKYWATCH_WATCH_REMEMBER", "", PLAIN, "How long it keeps every post and profile, in case it is labeled";
     OZONE_SYNC: "SKYWATCH_OZONE_SYNC", "false", PLAIN, "Whether skywatch_run copies Ozone's moderation events";
     RULES_PATH: "SKYWATCH_RULES_PATH", "", PLAIN, "A rules file that skywatch_run loads at the start and when it changes";

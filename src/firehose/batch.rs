@@ -41,6 +41,7 @@ const HANDLE_TIMEOUT_AT_A_STOP: Duration = Duration::from_millis(400);
 #[derive(Default)]
 struct Effects {
     sampled: Vec<(String, Content)>,
+    sampled_profiles: Vec<(String, Content)>,
     remembered: Vec<Version>,
     /// Posts, profile records and accounts.
     deleted: HashSet<String>,
@@ -96,6 +97,7 @@ impl Watch {
         let bytes = effects
             .sampled
             .iter()
+            .chain(&effects.sampled_profiles)
             .map(|(_, content)| content.size())
             .chain(effects.remembered.iter().map(|version| version.json.len()))
             .sum();
@@ -162,16 +164,20 @@ impl Watch {
         }
         let uri = op.uri(did);
         effects.note(uri.clone(), op.action == "delete");
-        if is_post
-            && is_sampled(&uri, self.plan.sample)
+        if is_sampled(&uri, self.plan.sample)
             && let Some(record) = op.record()
         {
-            let content = Content::of_record(&uri, did, POST, &record).with_origin(Origin::Sample);
-            effects.sampled.push((uri, content));
+            let (sampled, content) = if is_post {
+                (&mut effects.sampled, Content::of_record(&uri, did, POST, &record))
+            } else {
+                (&mut effects.sampled_profiles, Content::of_account(did, None, None, Some(&record)))
+            };
+            sampled.push((uri, content.with_origin(Origin::Sample)));
         }
     }
 
     /// For the stored profiles among them. An event only says to look again; its own claim stands if that fails.
+    /// Sampled profiles have no handle, which spares the directory.
     async fn check_handles(&self, claims: &HashMap<Did, Option<Handle>>) -> Result<Vec<HandleCheck>> {
         if claims.is_empty() {
             return Ok(Vec::new());
@@ -179,7 +185,13 @@ impl Watch {
         let dids: Vec<String> = claims.keys().map(Did::to_string).collect();
         let with_profiles = move |db: &Connection| match accounts::known(db, dids.iter().map(String::as_str))? {
             known if known.is_empty() => Ok(Vec::new()),
-            known => column::<String>(db, &format!("SELECT did FROM profiles WHERE did IN {}", texts(known)), []),
+            known => {
+                let sql = format!(
+                    "SELECT did FROM profiles WHERE origin IS DISTINCT FROM 'sample' AND did IN {}",
+                    texts(known)
+                );
+                column::<String>(db, &sql, [])
+            }
         };
         let (stored, directory) = (self.context.store.read(with_profiles).await?, &self.context.net.directory);
         let deadline = Instant::now() + HANDLE_TIMEOUT;
@@ -223,12 +235,9 @@ impl Watch {
         }
         let [created, deleted] = [&effects.created, &effects.deleted].map(|all| Vec::from_iter(all.iter().cloned()));
         deletions::undo(db, &created, effects.earliest.unwrap_or_default())?;
-        let stored = self.fetching.hydrator.store_direct(
-            db,
-            &effects.sampled,
-            (Priority::Backlog, BlobPolicy::of(&self.plan.media)),
-            queued,
-        )?;
+        let (hydrator, policy) = (&self.fetching.hydrator, BlobPolicy::of(&self.plan.media));
+        let stored = hydrator.store_direct(db, &effects.sampled, (Priority::Backlog, policy), queued)?;
+        hydrator.store_direct(db, &effects.sampled_profiles, (Priority::Last, policy), queued)?;
         deletions::note(db, &deleted)?;
         if !effects.news.is_empty() {
             let known = accounts::known(db, effects.news.iter().map(|(did, ..)| did.as_str()))?;
@@ -247,7 +256,7 @@ impl Watch {
     }
 }
 
-/// The same posts on every machine, and a larger share holds every smaller one.
+/// The same records on every machine, and a larger share holds every smaller one.
 fn is_sampled(uri: &str, share: f64) -> bool {
     ((fingerprint(&[b"sample", uri.as_bytes()]) as u64 >> 11) as f64) < share * (1u64 << 53) as f64
 }

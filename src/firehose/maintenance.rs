@@ -6,7 +6,7 @@ use crate::atproto::datetime::Time;
 use crate::hydrate::{BlobPolicy, OptOuts, remembered_content};
 use crate::store::queue::{Priority, Queued};
 use crate::store::sql::timestamp;
-use crate::store::{Turn, remembered, subjects};
+use crate::store::{Origin, Turn, remembered, subjects};
 use anyhow::Result;
 use duckdb::Connection;
 use std::sync::Arc;
@@ -16,7 +16,6 @@ use std::time::{Duration, Instant};
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 /// How far the firehose may lag behind a label and still supply its post.
 const LONGEST_LAG: Duration = Duration::from_secs(600);
-const RETRY_OPT_OUTS: Duration = Duration::from_secs(61);
 
 pub async fn repeat(watch: Arc<Watch>) -> Result<()> {
     let mut pause = SHORTEST_PAUSE;
@@ -30,9 +29,9 @@ pub async fn repeat(watch: Arc<Watch>) -> Result<()> {
 
 /// Pauses between passes, so that each finds enough authors to fill its requests.
 pub async fn keep_learning_opt_outs(watch: Arc<Watch>) -> Result<()> {
-    let mut opt_outs = OptOuts::default();
+    let mut opt_outs = OptOuts::of(Origin::Sample);
     loop {
-        let retry_after = if opt_outs.has_failures() { RETRY_OPT_OUTS } else { Duration::MAX };
+        let retry_after = opt_outs.retry_after().unwrap_or(Duration::MAX);
         let serving = tokio::time::timeout(retry_after, watch.new_authors.next()).await;
         let search_time = opt_outs.learn(&watch.context).await?;
         drop(serving);
@@ -63,7 +62,9 @@ pub async fn run(watch: &Arc<Watch>, since: Time) -> Result<()> {
 /// Stores what was labeled, and found to be gone, before the firehose brought it.
 fn supply_missed(db: &Connection, watch: &Watch, since: Time, queued: &mut Queued) -> Result<()> {
     let is_gone = "state IN ('not_found', 'account_inactive') AND stored_cid_key IS NULL";
-    let missed = subjects::matching(db, &format!("attempted_at >= {} AND {is_gone}", timestamp(since)))?;
+    let is_labeled = format!("priority < {}", Priority::Last as i64);
+    let missed =
+        subjects::matching(db, &format!("attempted_at >= {} AND {is_gone} AND {is_labeled}", timestamp(since)))?;
     let wanted: Vec<_> = missed.iter().map(|row| (row.subject.as_str(), row.labeled_cid_key)).collect();
     let found = missed.iter().zip(remembered::find(db, &wanted)?);
     let items: Vec<_> = found

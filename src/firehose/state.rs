@@ -18,7 +18,7 @@ pub struct Plan {
     pub url: StreamUrl,
     pub start: Start,
     pub ends: Ends,
-    /// The share of posts to store.
+    /// The share of posts and profiles to store.
     pub sample: f64,
     pub remember: Option<Duration>,
     pub remember_bytes: u64,

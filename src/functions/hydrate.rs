@@ -4,7 +4,7 @@ use super::Instance;
 use crate::atproto::subject::parse_typed;
 use crate::engine::Name;
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
-use crate::hydrate::{Named, fetch_everything, fetch_named};
+use crate::hydrate::{Hydrator, Named, fetch_everything, fetch_named};
 use crate::store::subjects::{self, SubjectRow};
 use anyhow::Result;
 use std::collections::{HashMap, HashSet};
@@ -66,9 +66,17 @@ fn named(instance: &Instance, call: &Call, given: &[String]) -> Result<Vec<Row>>
 
 fn whole_queue(instance: &Instance, call: &Call) -> Result<Vec<Row>> {
     instance.as_job(Name::Hydrate, call, async move |context, settings| {
+        let hydrator = context.engine.shared::<Hydrator>();
+        let before = hydrator.blob_outcomes();
         fetch_everything(&context, &settings.media).await?;
         let since = context.job.started_at;
-        let counts = context.store.read(move |db| subjects::outcomes_since(db, since)).await?;
+        let mut counts = context.store.read(move |db| subjects::outcomes_since(db, since)).await?;
+        for (state, total) in hydrator.blob_outcomes() {
+            let count = total - before.get(state).copied().unwrap_or(0);
+            if settings.media.keep_bytes && count > 0 {
+                counts.push((format!("blob_{state}"), count));
+            }
+        }
         Ok(counts.into_iter().map(|(state, count)| vec![state.into(), count.into()]).collect())
     })
 }

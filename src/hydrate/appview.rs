@@ -22,7 +22,7 @@ impl batch::Item for Question {}
 /// The queues need no bound, since each question comes from a task with a permit.
 pub struct PostBatches {
     /// By urgency. `None` if there is no AppView.
-    questions: Option<[mpsc::UnboundedSender<Question>; 2]>,
+    questions: Option<[mpsc::UnboundedSender<Question>; 3]>,
 }
 
 struct Asker {
@@ -35,7 +35,7 @@ impl PostBatches {
     pub fn start(context: &Context) -> Self {
         let start = |appview| {
             let asker = Arc::new(Asker { appview, failures: Mutex::new((0, Instant::now())) });
-            [(Urgency::Now, 10), (Urgency::Backlog, 100)].map(|(urgency, millis)| {
+            [(Urgency::Now, 10), (Urgency::Backlog, 100), (Urgency::Last, 100)].map(|(urgency, millis)| {
                 let (sender, mut questions) = mpsc::unbounded_channel();
                 let (asker, job, wait) = (Arc::clone(&asker), Arc::clone(&context.job), Duration::from_millis(millis));
                 let limits =

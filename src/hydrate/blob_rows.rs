@@ -7,7 +7,7 @@ use crate::media::MAX_IMAGE_BYTES;
 use crate::store::blob_queue::{self, QueuedBlob};
 use crate::store::blobs::{self, BlobContent, BlobState, Facts, Reference};
 use crate::store::queue::{self, DIRECTORY, HostQueue, Position, Priority, Queue, Queued};
-use crate::store::sql::{column, has_rows, literal, one_of, texts};
+use crate::store::sql::{column, has_rows, literal, one_of, rewrite, texts};
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::{HashMap, HashSet};
@@ -15,17 +15,19 @@ use std::collections::{HashMap, HashSet};
 /// A reference that is skipped shows nothing that was fetched for another.
 const NO_CONTENT: i64 = 0;
 
-/// What a job wants of blobs.
+/// What a job wants along with a subject: its blobs, and its context.
 #[derive(Debug, Clone, Copy)]
 pub struct BlobPolicy {
     pub hash_images: bool,
     pub keep_bytes: bool,
     pub keep_taken_down: bool,
+    pub fetch_context: bool,
 }
 
 impl BlobPolicy {
     pub fn of(media: &MediaSettings) -> Self {
-        Self { hash_images: media.hash_images, keep_bytes: media.keep_bytes, keep_taken_down: media.keep_taken_down }
+        let MediaSettings { hash_images, keep_bytes, keep_taken_down, fetch_context, .. } = *media;
+        Self { hash_images, keep_bytes, keep_taken_down, fetch_context }
     }
 
     pub(super) fn downloads(self, kind: BlobKind) -> bool {
@@ -130,9 +132,10 @@ pub fn add_unreferenced_blobs(db: &Connection, did: &str, cids: &[String], polic
     add(db, &found, policy, &mut Queued::default())
 }
 
-/// Queues the blobs of which the policy wants more than earlier settings got.
-pub fn queue_lacking(db: &Connection, policy: BlobPolicy) -> Result<()> {
-    let BlobPolicy { hash_images, keep_bytes, keep_taken_down } = policy;
+/// Queues the blobs of which the policy wants more than earlier settings got. Returns how many it withheld instead.
+pub fn queue_lacking(db: &Connection, policy: BlobPolicy) -> Result<usize> {
+    let BlobPolicy { hash_images, keep_bytes, keep_taken_down, .. } = policy;
+    let withheld = if keep_bytes && !keep_taken_down { withhold_unkept(db)? } else { 0 };
     let too_large = literal(&blobs::too_large(MAX_IMAGE_BYTES as u64));
     let was_held_back = format!("(state = 'withheld' OR state = 'refused' AND error = {too_large})");
     let lacking = match (keep_bytes, keep_taken_down) {
@@ -144,12 +147,28 @@ pub fn queue_lacking(db: &Connection, policy: BlobPolicy) -> Result<()> {
             takedowns::withheld_cids()
         ),
     };
-    Ok(db.execute_batch(&format!(
+    db.execute_batch(&format!(
         "INSERT INTO blob_queue BY NAME
          SELECT DISTINCT blob_cid, did, owner, kind, '{DIRECTORY}' AS host
          FROM (FROM {lacking}) ANTI JOIN blob_queue USING (blob_cid, owner)
          WHERE if(kind IN ('image', 'unknown'), {hash_images}, {keep_bytes})"
-    ))?)
+    ))?;
+    Ok(withheld)
+}
+
+/// For the blobs of takedowns that need no hashing. A task for another record with the same bytes would not know of
+/// the takedown, and would keep them until the next purge.
+fn withhold_unkept(db: &Connection) -> Result<usize> {
+    if !has_rows(db, "takedowns")? {
+        return Ok(0);
+    }
+    let condition = format!(
+        "(state = 'skipped' AND kind IN ('video', 'other')
+            OR state = 'inherited' AND content_key IN (SELECT content_key FROM blob_contents WHERE state = 'hashed'))
+         AND blob_cid IN ({})",
+        takedowns::withheld_cids()
+    );
+    rewrite(db, "blob_references", "REPLACE ('withheld' AS state)", &condition)
 }
 
 /// The next tasks of a host's queue.

@@ -14,6 +14,9 @@ use anyhow::Result;
 use duckdb::Connection;
 use std::collections::{HashMap, HashSet};
 
+/// As a row's `stored_cid_key`, it has `store` replace the post even by the same version.
+pub const ANOTHER_VERSION: i64 = 0;
+
 /// A subject's row as it now stands, and its content if it was fetched.
 #[derive(Debug)]
 pub struct SubjectOutcome {
@@ -35,19 +38,21 @@ pub fn remembered_content(subject: &str, record: &Record) -> Option<Content> {
     Some(content.with_origin(Origin::Remembered))
 }
 
-pub fn store_outcomes(
+/// Returns the outcomes that counted, since their rows were still in the queue.
+pub fn store_outcomes<'a>(
     db: &Connection,
-    outcomes: &[SubjectOutcome],
+    outcomes: &'a [SubjectOutcome],
     policy: BlobPolicy,
     queued: &mut Queued,
-) -> Result<()> {
+) -> Result<Vec<&'a SubjectOutcome>> {
     if outcomes.is_empty() {
-        return Ok(());
+        return Ok(Vec::new());
     }
     let owned = queue::take(db, Queue::Subjects, outcomes.iter().map(|outcome| outcome.row.position.id))?;
     let owned = outcomes.iter().filter(|outcome| owned.contains(&outcome.row.position.id));
     accounts::set_handles(db, owned.clone().filter_map(|outcome| outcome.handle.as_ref()))?;
-    store(db, owned.map(|outcome| (&outcome.row, outcome.content.as_ref())).collect(), policy, queued)
+    store(db, owned.clone().map(|outcome| (&outcome.row, outcome.content.as_ref())).collect(), policy, queued)?;
+    Ok(owned.collect())
 }
 
 /// For subjects whose earlier rows have been deleted.
@@ -85,7 +90,7 @@ pub fn store(
     fetched.reverse();
     store_content(db, &fetched)?;
     learn_opt_outs(db, fetched.iter().map(|(_, content)| *content).collect())?;
-    let found = fetched.iter().flat_map(|&(row, content)| {
+    let found = fetched.iter().filter(|(row, _)| !row.is_incidental()).flat_map(|&(row, content)| {
         let (priority, may_be_stored) = (row.position.priority, may_be_stored(row, content));
         content.blobs.iter().map(move |blob| Found { blob, priority, may_be_stored })
     });

@@ -1,5 +1,6 @@
 //! Decides which subjects are fetched, and which are fetched again.
 
+use super::context_posts;
 use super::known_subjects::KnownSubjects;
 use crate::atproto::datetime::Time;
 use crate::atproto::subject::{Subject, author_of};
@@ -41,13 +42,20 @@ pub fn enqueue<'a>(
         return Ok(queued);
     }
     let (mut is_needed, mut outdated) = (vec![true; wanted.len()], Vec::new());
-    for old in subjects::find_by_key(db, known.sift(db, indexes.keys().copied())?)? {
+    let mut old_rows = subjects::find_by_key(db, known.sift(db, indexes.keys().copied())?)?;
+    let pairs = old_rows.iter().map(|old| (old, &wanted[indexes[&old.subject_key]].0));
+    if context_posts::promote(db, pairs, &mut queued)? {
+        old_rows = subjects::find_by_key(db, old_rows.iter().map(|old| old.subject_key).collect())?;
+    }
+    for old in old_rows {
         let index = indexes[&old.subject_key];
         let (row, at) = &mut wanted[index];
         is_needed[index] = needs_queueing(&old, row, *at, fetched_since);
         if is_needed[index] {
             carry_over(&old, row);
             outdated.push(old);
+        } else if old.stored_cid_key.is_some() {
+            queued.may_lack_context = true;
         }
     }
     subjects::delete(db, &outdated)?;
@@ -63,8 +71,8 @@ pub fn enqueue_unstored(
     fetched_since: Time,
 ) -> Result<Queued> {
     let rows = subjects::find_by_key(db, requests.iter().map(|request| request.target.subject_key).collect())?;
-    let mut stored: HashSet<i64> =
-        rows.iter().filter_map(|row| row.stored_cid_key.and(Some(row.subject_key))).collect();
+    let in_full = rows.iter().filter(|row| row.stored_cid_key.is_some() && !row.is_incidental());
+    let mut stored: HashSet<i64> = in_full.map(|row| row.subject_key).collect();
     let authors = texts(requests.iter().map(|request| author_of(request.subject)));
     let profiles: Vec<String> = column(db, &format!("{NAMES_OF_PROFILES} AND did IN {authors}"), [])?;
     stored.extend(profiles.iter().map(|name| key_of(name)));
@@ -85,6 +93,8 @@ fn needs_queueing(old: &SubjectRow, new: &SubjectRow, labeled_at: Time, fetched_
     let names_another = |version: Option<i64>| new.labeled_cid_key.is_some() && new.labeled_cid_key != version;
     if new.position.host.is_none() {
         false
+    } else if old.is_incidental() {
+        true
     } else if priority == Priority::Requested {
         // Two callers share one row. A new one would make the first caller's fetch count for nothing.
         !is_requested(old)

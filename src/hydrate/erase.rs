@@ -44,7 +44,7 @@ pub fn erase(db: &Connection, subjects: &[String]) -> Result<Erased> {
     erase_rows(db, &names)
 }
 
-/// For sampled posts. They may be fetched again, and what is remembered is there for the very case of a deleted post.
+/// For the sample and for context. They may be fetched again, and what is remembered is there for the very case of a deleted post.
 pub fn erase_content(db: &Connection, uris: &[String]) -> Result<()> {
     if !uris.is_empty() {
         subjects::delete(db, &subjects::find(db, uris)?)?;

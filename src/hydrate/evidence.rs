@@ -1,10 +1,10 @@
 //! Stored content that a decision was made on. Nothing that is sampled or backfilled replaces or erases it.
 
-use crate::atproto::subject::profile_uri;
+use crate::atproto::subject::{author_of, profile_uri};
 use crate::store::sql::{has_rows, key_of, literal, rows, texts};
 use anyhow::Result;
 use duckdb::Connection;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 /// Those of the subjects that have a label, retracted or not, or an Ozone event; each with the keys of the CIDs that
 /// these name.
@@ -24,7 +24,14 @@ pub fn evidence_among(db: &Connection, subjects: &[impl AsRef<str>]) -> Result<H
     Ok(found)
 }
 
+/// Those of the accounts that have a label or an Ozone event under any of their three names.
+pub fn accounts_with_evidence(db: &Connection, dids: &[String]) -> Result<HashSet<String>> {
+    let names: Vec<String> =
+        dids.iter().flat_map(|did| [did.clone(), format!("at://{did}"), profile_uri(did)]).collect();
+    Ok(evidence_among(db, &names)?.keys().map(|name| author_of(name).to_owned()).collect())
+}
+
 pub fn is_profile_evidence(db: &Connection, did: &str) -> Result<bool> {
-    let names = [did.to_owned(), format!("at://{did}"), profile_uri(did)];
-    Ok(has_rows(db, &format!("profiles WHERE did = {}", literal(did)))? && !evidence_among(db, &names)?.is_empty())
+    Ok(has_rows(db, &format!("profiles WHERE did = {}", literal(did)))?
+        && !accounts_with_evidence(db, &[did.to_owned()])?.is_empty())
 }

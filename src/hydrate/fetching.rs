@@ -4,20 +4,22 @@ use super::appview::PostBatches;
 use super::blob::Downloads;
 use super::blob_rows::{self, BlobOutcome, BlobPolicy};
 use super::content::{self, SubjectOutcome};
+use super::context_posts::{self, Search};
 use super::handle::QUICK_CHECKS_AT_ONCE;
 use super::hydrator::Hydrator;
+use super::opt_outs::OptOuts;
 use super::purge::Purger;
 use super::scheduler::{Claim, Claimed, Member, Scheduler, Scope};
 use super::subject;
 use super::worker::Worker;
 use crate::atproto::datetime::Time;
 use crate::config::MediaSettings;
-use crate::engine::Context;
 use crate::engine::batch::{self, Limits};
+use crate::engine::{Context, Wakeup};
 use crate::media::storage::Storage;
 use crate::store::blobs::BlobState;
 use crate::store::queue::{self, Queue, Queued};
-use crate::store::{Content, Turn, remembered};
+use crate::store::{Content, Origin, Turn, remembered};
 use anyhow::Result;
 use duckdb::Connection;
 use std::sync::Arc;
@@ -30,6 +32,8 @@ use tokio_util::sync::CancellationToken;
 const SURVEY_EVERY: Duration = Duration::from_secs(300);
 /// Handles are checked a few a second, so a call waits only this long for them once its content is in.
 const WAIT_FOR_HANDLES: Duration = Duration::from_secs(30);
+/// The shortest and the longest pause between two searches for context, which otherwise get a twentieth of the time.
+const CONTEXT_PAUSE: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(30));
 /// Outcomes that nobody waits for are gathered, since a commit costs far more than a row.
 const COMMITS: Limits = Limits {
     most: 2000,
@@ -48,6 +52,8 @@ pub struct Fetching {
     /// It is looking for work in the tables.
     is_surveying: AtomicBool,
     has_queued: AtomicBool,
+    /// For a job that looks after context: some may be lacking, or its authors' opt-outs unknown.
+    context_is_due: Option<Wakeup>,
     ending: CancellationToken,
     /// Set once the last outcomes are stored.
     ended: CancellationToken,
@@ -95,6 +101,8 @@ impl Fetching {
             hydrator,
             started: Instant::now(),
             has_queued: AtomicBool::new(false),
+            context_is_due: (media.fetch_context && matches!(scope, Some(Scope::Queued | Scope::Everything)))
+                .then(Wakeup::default),
             ending: job.stop.child_token(),
             ended: CancellationToken::new(),
         });
@@ -143,6 +151,9 @@ impl Fetching {
         if queued.needs_purge {
             self.purger.request();
         }
+        if queued.may_lack_context {
+            self.look_after_context();
+        }
         self.has_queued.fetch_or(!queued.host_queues.is_empty(), SeqCst);
         self.hydrator.scheduler.add(queued);
     }
@@ -150,7 +161,13 @@ impl Fetching {
     /// No fetch is under way or due.
     pub fn is_drained(&self) -> bool {
         let is_idle = |member: &Arc<Member>| !self.is_surveying.load(SeqCst) && self.hydrator.scheduler.is_idle(member);
-        self.member.as_ref().is_none_or(is_idle)
+        self.member.as_ref().is_none_or(is_idle) && self.context_is_due.as_ref().is_none_or(Wakeup::is_served)
+    }
+
+    fn look_after_context(&self) {
+        if let Some(is_due) = &self.context_is_due {
+            is_due.raise();
+        }
     }
 
     /// The same, but for checks of handles that have had their time.
@@ -196,8 +213,14 @@ impl Fetching {
         if matches!(scope, Scope::Queued | Scope::Everything) {
             let catch_up =
                 move |db: &Connection| remembered::expire(db).and_then(|()| blob_rows::queue_lacking(db, policy));
-            store.write(Turn::InOrder, 0, catch_up).await?;
+            let withheld = store.write(Turn::InOrder, 0, catch_up).await?;
+            self.hydrator.count_blobs(BlobState::Withheld, withheld);
             scheduler.add(store.read(queue::survey).await?);
+        }
+        if self.context_is_due.is_some() {
+            let last_label = self.queue_context(0).await?;
+            self.look_after_context();
+            self.context.job.spawn_until(&self.ending, Arc::clone(&self).keep_context(last_label));
         }
         if matches!(scope, Scope::Requested | Scope::Queued) {
             self.is_surveying.store(false, SeqCst);
@@ -217,6 +240,43 @@ impl Fetching {
             }
             self.is_surveying.store(false, SeqCst);
             tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    /// Does what takes a scan of the posts, now and then rather than for each batch.
+    async fn keep_context(self: Arc<Self>, mut last_label: i64) -> Result<()> {
+        let Some(is_due) = &self.context_is_due else { return Ok(()) };
+        let mut opt_outs = OptOuts::of(Origin::Context);
+        loop {
+            let serving = tokio::time::timeout(opt_outs.retry_after().unwrap_or(SURVEY_EVERY), is_due.next()).await;
+            let started = Instant::now();
+            last_label = self.queue_context(last_label).await?;
+            let mut search_time = started.elapsed();
+            search_time += opt_outs.learn(&self.context).await?;
+            drop(serving);
+            tokio::time::sleep((search_time * 20).clamp(CONTEXT_PAUSE.0, CONTEXT_PAUSE.1)).await;
+        }
+    }
+
+    /// Queues the context that stored posts lack, if they have a label after the id `after`. Returns the last label's id.
+    async fn queue_context(&self, after: i64) -> Result<i64> {
+        let store = &self.context.store;
+        loop {
+            let (uris, last_label) = store.read(move |db| context_posts::lacking(db, after)).await?;
+            if uris.is_empty() {
+                return Ok(last_label);
+            }
+            let (hydrator, is_full) = (Arc::clone(&self.hydrator), uris.len() == context_posts::PAGE);
+            let write = move |db: &Connection| {
+                let (uris, mut queued) = (Vec::from_iter(uris.iter().map(String::as_str)), Queued::default());
+                hydrator.enqueue_context(db, &uris, Search::Tables, &mut queued).map(|()| queued)
+            };
+            let queued = store.write(Turn::InOrder, 0, write).await?;
+            let is_done = !is_full || queued.host_queues.is_empty();
+            self.add(queued);
+            if is_done {
+                return Ok(last_label);
+            }
         }
     }
 
@@ -265,11 +325,17 @@ impl Fetching {
         let needs_purge = facts.any(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld);
         let contents = || subjects.iter().filter_map(|outcome| outcome.content.as_ref());
         let (fetched, bytes) = (contents().count(), contents().map(Content::size).sum::<usize>() + 500 * claims.len());
+        let has_context = contents().any(|content| content.origin == Origin::Context);
+        let states: Vec<BlobState> = blobs.iter().filter_map(|outcome| Some(outcome.facts.as_ref()?.state)).collect();
+        let hydrator = Arc::clone(&self.hydrator);
         let write = move |db: &Connection| {
             let mut queued = Queued { needs_purge, ..Queued::default() };
             // Blobs first: they look rows up by position, which new rows do not yet have.
             blob_rows::store_outcomes(db, &blobs, &mut queued)?;
-            content::store_outcomes(db, &subjects, policy, &mut queued)?;
+            let stored = content::store_outcomes(db, &subjects, policy, &mut queued)?;
+            if policy.fetch_context {
+                hydrator.enqueue_context(db, &context_posts::wanted_by(&stored), Search::Memory, &mut queued)?;
+            }
             Ok(queued)
         };
         let queued = self.context.store.write(turn, bytes, write).await?;
@@ -278,6 +344,10 @@ impl Fetching {
         }
         self.hydrator.scheduler.add(queued);
         self.context.job.subjects_fetched.fetch_add(fetched as u64, SeqCst);
+        states.into_iter().for_each(|state| self.hydrator.count_blobs(state, 1));
+        if has_context {
+            self.look_after_context();
+        }
         claims.into_iter().for_each(Claimed::finish);
         Ok(())
     }

@@ -62,7 +62,7 @@ fn handle_urgency(permit: &Permit) -> Urgency {
     match permit.queue().priority {
         Priority::Requested => Urgency::Now,
         Priority::Live => Urgency::Backlog,
-        Priority::Recent | Priority::Backlog => Urgency::Last,
+        Priority::Recent | Priority::Backlog | Priority::Last => Urgency::Last,
     }
 }
 

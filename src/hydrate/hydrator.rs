@@ -1,6 +1,7 @@
 //! What all the jobs on one database share for fetching, so that nothing is fetched twice.
 
 use super::blob_rows::BlobPolicy;
+use super::context_posts::{self, Search};
 use super::enqueue::{self, Request};
 use super::known_subjects::KnownSubjects;
 use super::scheduler::Scheduler;
@@ -11,10 +12,12 @@ use crate::atproto::datetime::Time;
 use crate::engine::Job;
 use crate::locks::lock;
 use crate::store::Content;
+use crate::store::blobs::BlobState;
 use crate::store::labels::Incoming;
 use crate::store::queue::{Priority, Queued};
 use anyhow::{Result, bail};
 use duckdb::Connection;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
 /// The engine holds one.
@@ -25,6 +28,7 @@ pub struct Hydrator {
     known: Mutex<KnownSubjects>,
     /// The jobs that follow a source, and whether each keeps bytes.
     followers: Mutex<Vec<(Weak<Job>, bool)>>,
+    blob_outcomes: Mutex<BTreeMap<&'static str, i64>>,
 }
 
 impl Hydrator {
@@ -69,6 +73,26 @@ impl Hydrator {
         });
         record_takedowns(db, labels, |_| false)?;
         self.enqueue(db, requests, now)
+    }
+
+    /// Queues as context those of the posts that were never queued or stored.
+    pub(super) fn enqueue_context(
+        &self,
+        db: &Connection,
+        uris: &[&str],
+        search: Search,
+        queued: &mut Queued,
+    ) -> Result<()> {
+        context_posts::enqueue(db, &mut lock(&self.known), uris, search, queued)
+    }
+
+    /// How many blobs have come to each state since the engine started. No table says when a blob did.
+    pub fn blob_outcomes(&self) -> BTreeMap<&'static str, i64> {
+        lock(&self.blob_outcomes).clone()
+    }
+
+    pub(super) fn count_blobs(&self, state: BlobState, count: usize) {
+        *lock(&self.blob_outcomes).entry(state.as_str()).or_default() += count as i64;
     }
 
     /// Tells the running jobs of what a commit has queued.

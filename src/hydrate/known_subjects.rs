@@ -31,6 +31,11 @@ impl KnownSubjects {
         Ok(keys.filter(|key| !self.insert(*key)).collect())
     }
 
+    /// Until then, `sift` lets every key through.
+    pub fn is_loaded(&self) -> bool {
+        !self.buckets.is_empty()
+    }
+
     /// Says whether the key is new.
     fn insert(&mut self, key: i64) -> bool {
         let is_new = !self.buckets[bucket_of(key)].contains(&(key as u32));

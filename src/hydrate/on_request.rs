@@ -9,9 +9,9 @@ use crate::atproto::syntax::Actor;
 use crate::config::MediaSettings;
 use crate::engine::Context;
 use crate::net::{Fault, Urgency};
-use crate::store::Turn;
 use crate::store::queue::{self, Priority};
 use crate::store::subjects::Target;
+use crate::store::{Origin, Turn};
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use std::sync::Arc;
@@ -68,7 +68,7 @@ pub async fn fetch_everything(context: &Arc<Context>, media: &MediaSettings) -> 
     let release = |db: &duckdb::Connection| Ok((queue::release_retries(db, END_OF_TIME)?, queue::last_id(db)?));
     let (released, last) = store.write(Turn::InOrder, 0, release).await?;
     fetching.add(released);
-    job.stop.run_until_cancelled(OptOuts::default().learn(context)).await.transpose()?;
+    job.stop.run_until_cancelled(OptOuts::of(Origin::Sample).learn(context)).await.transpose()?;
     // Beside a capture, live labels may keep the queue from ever being empty.
     while !fetching.is_drained() && !job.stop.is_cancelled() {
         if fetching.has_company() && !store.read(move |db| queue::has_work_up_to(db, last)).await? {

@@ -1,13 +1,13 @@
-//! Learns whether the authors of sampled posts ask not to be shown to logged-out readers. The firehose does not say,
-//! and an export leaves their posts out of its presumed negatives until it is known.
+//! Learns whether the authors of sampled posts, or of context, ask not to be shown to logged-out readers. A post does
+//! not say, and an export leaves theirs out until it is known.
 
 use crate::atproto::subject::PROFILE;
 use crate::atproto::syntax::Did;
 use crate::engine::Context;
 use crate::locks::lock;
 use crate::net::{Fault, MAX_PROFILES_PER_REQUEST, Net, Urgency};
-use crate::store::Turn;
 use crate::store::accounts::{self, News};
+use crate::store::{Origin, Turn};
 use anyhow::Result;
 use futures_util::{StreamExt, future, stream};
 use std::collections::HashMap;
@@ -18,8 +18,8 @@ const BATCHES_PER_COMMIT: usize = 80;
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// Remembers the authors who could not be looked up, so that each pass does not ask for them again.
-#[derive(Default)]
 pub struct OptOuts {
+    origin: Origin,
     failed: HashMap<String, Instant>,
 }
 
@@ -29,14 +29,20 @@ enum Answer {
 }
 
 impl OptOuts {
-    pub fn has_failures(&self) -> bool {
-        !self.failed.is_empty()
+    /// For the authors of the posts that have this origin.
+    pub fn of(origin: Origin) -> Self {
+        Self { origin, failed: HashMap::new() }
+    }
+
+    /// How soon a pass is due for the lookups that failed, if any did.
+    pub fn retry_after(&self) -> Option<Duration> {
+        (!self.failed.is_empty()).then_some(RETRY_AFTER + Duration::from_secs(1))
     }
 
     /// Returns how long it took to find the authors, which scans the posts.
     pub async fn learn(&mut self, context: &Context) -> Result<Duration> {
-        let started = Instant::now();
-        let mut dids = context.store.read(accounts::sampled_with_unknown_opt_out).await?;
+        let (started, origin) = (Instant::now(), self.origin);
+        let mut dids = context.store.read(move |db| accounts::authors_with_unknown_opt_out(db, origin)).await?;
         let search_time = started.elapsed();
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
         dids.retain(|did| !self.failed.contains_key(did));

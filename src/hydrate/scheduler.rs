@@ -13,6 +13,8 @@ const PERMITS_IN_FIRST_QUEUES: usize = 1000;
 const PERMITS_PER_HOST: usize = 256;
 /// The backlog claims no more once this many tasks are unfinished.
 const MOST_UNFINISHED: usize = 10_000;
+/// Context stops earlier, which leaves room for the backlog.
+const MOST_UNFINISHED_FOR_CONTEXT: usize = 2500;
 /// Checks of handles take no more of those than about this.
 const MOST_HANDLE_CHECKS: usize = 1000;
 /// Where checks of handles wait first. Each domain's queue is this, a space and the domain.
@@ -195,9 +197,18 @@ impl Scheduler {
         let is_mine = |queue| {
             member.rank_for(queue).is_some_and(|own| members.iter().all(|other| other.rank_for(queue) <= Some(own)))
         };
+        let has_subjects_in_line = state.queues.iter().any(|(queue, progress)| {
+            let is_ahead = queue.queue == Queue::Subjects && queue.priority < Priority::Last && is_first(queue);
+            is_ahead && (progress.has_more || progress.is_being_read)
+        });
+        let holds_context = has_subjects_in_line || state.unfinished.len() >= MOST_UNFINISHED_FOR_CONTEXT;
         let is_overtaken = |queue: &HostQueue| {
             let recent = || state.queues.get(&HostQueue { priority: Priority::Recent, ..queue.clone() });
-            queue.priority == Priority::Backlog && recent().is_some_and(|progress| progress.has_more)
+            match queue.priority {
+                Priority::Backlog => recent().is_some_and(|progress| progress.has_more),
+                Priority::Last => holds_context,
+                _ => false,
+            }
         };
         let of_handles = state.queues.iter().filter(|(queue, _)| is_for_handles(queue));
         let handle_checks: usize = of_handles.map(|(_, progress)| progress.permits).sum();
@@ -360,6 +371,19 @@ mod tests {
         assert!(claim(&scheduler, &job).is_none() && claim(&scheduler, &caller).is_some());
         scheduler.leave(&caller);
         assert!(claim(&scheduler, &job).is_some());
+    }
+
+    #[test]
+    fn context_waits_until_no_other_subject_is_in_line() {
+        let scheduler = scheduler_with(Priority::Last, &[APPVIEW]);
+        let live = HostQueue { queue: Queue::Subjects, priority: Priority::Live, host: DIRECTORY.into() };
+        scheduler.add(Queued { host_queues: [live].into(), ..Queued::default() });
+        let member = join(&scheduler, Scope::Everything, false);
+        assert!(scheduler.try_claim(&member, Queue::Subjects, false).is_none());
+
+        let _tasks = claim(&scheduler, &member).unwrap().admit(vec![1], |id| *id);
+
+        assert!(scheduler.try_claim(&member, Queue::Subjects, false).is_some());
     }
 
     #[test]

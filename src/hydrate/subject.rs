@@ -67,7 +67,8 @@ pub async fn fetch(worker: &Worker, task: SubjectTask, mut permit: Permit) -> Su
     if outcome.as_ref().is_ok_and(Content::has_unchecked_handle) {
         handle::queue_check(&mut row.position);
     }
-    SubjectOutcome { row, content: outcome.ok(), handle: None }
+    let content = outcome.ok().map(|it| if row.is_incidental() { it.with_origin(Origin::Context) } else { it });
+    SubjectOutcome { row, content, handle: None }
 }
 
 async fn content_of(
@@ -79,7 +80,8 @@ async fn content_of(
     let subject = Subject::parse(&row.subject).map_err(|why| Fault::Unsupported(why.0))?;
     // The AppView may lag behind, and whoever asks again for a stored post wants to know how it stands now.
     let is_refresh = row.position.priority == Priority::Requested && row.stored_cid_key.is_some();
-    if let Some(record) = remembered.filter(|_| !is_refresh) {
+    // What is remembered may have been deleted since, and only a label is a reason to store it all the same.
+    if let Some(record) = remembered.filter(|_| !is_refresh && !row.is_incidental()) {
         match (&subject, remembered_content(&row.subject, record)) {
             // A first try stores it at once, with no handle, unless that would replace a row that has one.
             (Subject::Account(Actor::Did(did)), _) if row.position.attempts > 0 || row.stored_cid_key.is_some() => {

@@ -87,7 +87,11 @@ pub fn move_to(permit: &mut Permit, host: &str) -> Result<(), TaskError> {
 }
 
 pub fn urgency_of(permit: &Permit) -> Urgency {
-    if permit.queue().priority.is_urgent() { Urgency::Now } else { Urgency::Backlog }
+    match permit.queue().priority {
+        Priority::Requested | Priority::Live => Urgency::Now,
+        Priority::Recent | Priority::Backlog => Urgency::Backlog,
+        Priority::Last => Urgency::Last,
+    }
 }
 
 fn after_attempt(position: &mut Position, fault: Option<&Fault>) {

@@ -1,6 +1,7 @@
 //! What is known today of the accounts that have stored content.
 
 use super::append::Append;
+use super::content_rows::Origin;
 use super::sql::{among, column, key_of, literal, near, rows, texts};
 use crate::atproto::datetime::Time;
 use crate::atproto::syntax::{Did, Handle};
@@ -107,9 +108,9 @@ pub fn learn<'a>(db: &Connection, news: impl IntoIterator<Item = News<'a>>) -> R
         .to(db, "accounts")
 }
 
-/// The active accounts that have sampled posts, and whose opt-out is not known.
-pub fn sampled_with_unknown_opt_out(db: &Connection) -> Result<Vec<String>> {
+/// The active accounts that have posts of this origin, and whose opt-out is not known.
+pub fn authors_with_unknown_opt_out(db: &Connection, origin: Origin) -> Result<Vec<String>> {
     let sql = "SELECT did FROM accounts WHERE hides_from_logged_out IS NULL AND coalesce(status, 'active') = 'active'
-        AND did IN (SELECT did FROM posts WHERE origin = 'sample')";
-    column(db, sql, [])
+        AND did IN (SELECT did FROM posts WHERE origin = ?)";
+    column(db, sql, [origin.as_str()])
 }

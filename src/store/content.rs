@@ -2,7 +2,7 @@
 
 use super::append::Append;
 use super::content_rows::{Content, PostRow, ProfileRow, RecordRow};
-use super::sql::{among, column, one_of};
+use super::sql::{among, column, near, one_of, rows};
 use crate::atproto::datetime::Time;
 use anyhow::Result;
 use duckdb::Connection;
@@ -27,6 +27,17 @@ pub fn add_records(db: &Connection, contents: &[(&Content, bool)]) -> Result<()>
         .column("version_key", |(record, _)| record.version_key)
         .column("fetched_at", |(_, fetched_at)| *fetched_at)
         .to(db, "records")
+}
+
+/// The URI, CID and JSON of each stored version of the records. It carries `rowid`s, so only the writer may call it.
+pub fn versions_of(db: &Connection, uris: &[&str]) -> Result<Vec<(String, String, String)>> {
+    let sql = format!("SELECT rowid FROM records WHERE {}", one_of("uri", uris));
+    let mut found = Vec::new();
+    for stretch in near("rowid", column::<i64>(db, &sql, [])?) {
+        let sql = format!("SELECT uri, cid, value::VARCHAR FROM records WHERE {stretch} AND value IS NOT NULL");
+        found.extend(rows(db, &sql, [], |row| <(String, String, String)>::try_from(row))?);
+    }
+    Ok(found)
 }
 
 /// Stores those of the contents that are posts. Each comes with whether it replaces a stored version.

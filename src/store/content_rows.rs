@@ -15,6 +15,8 @@ pub enum Origin {
     Backfill,
     Sample,
     Remembered,
+    /// As the parent of a labeled post, or the post that it quotes.
+    Context,
 }
 
 impl Origin {
@@ -24,6 +26,7 @@ impl Origin {
             Self::Backfill => "backfill",
             Self::Sample => "sample",
             Self::Remembered => "remembered",
+            Self::Context => "context",
         }
     }
 }
@@ -62,6 +65,7 @@ pub(super) struct PostRow {
     pub(super) is_reply: bool,
     pub(super) reply_parent: Option<String>,
     pub(super) reply_root: Option<String>,
+    quoted: Option<String>,
 }
 
 #[derive(Debug)]
@@ -100,6 +104,7 @@ impl Content {
             is_reply: record.field("reply").is_some(),
             reply_parent: text("/reply/parent/uri"),
             reply_root: text("/reply/root/uri"),
+            quoted: text("/embed/record/uri").or_else(|| text("/embed/record/record/uri")),
         });
         Self {
             origin: Origin::Fetched,
@@ -153,6 +158,11 @@ impl Content {
     /// The record's URI. An account with no profile record has none.
     pub fn uri(&self) -> Option<&str> {
         self.record.as_ref().map(|record| record.uri.as_str())
+    }
+
+    /// What a post replies to, and what it quotes. Its author may have written anything there.
+    pub fn context_uris(&self) -> impl Iterator<Item = &str> {
+        self.post.iter().flat_map(|post| [post.reply_parent.as_deref(), post.quoted.as_deref()]).flatten()
     }
 
     pub fn is_account(&self) -> bool {

@@ -24,6 +24,8 @@ pub enum Priority {
     /// Labeled within the last day, so it has the best chance of still being there.
     Recent,
     Backlog,
+    /// For what nobody has labeled or asked for, and so is stored without its blobs: context, and sampled profiles.
+    Last,
 }
 
 impl Priority {
@@ -36,7 +38,7 @@ impl Priority {
     }
 
     fn from_stored(number: i64) -> Self {
-        [Self::Requested, Self::Live, Self::Recent]
+        [Self::Requested, Self::Live, Self::Recent, Self::Last]
             .into_iter()
             .find(|priority| *priority as i64 == number)
             .unwrap_or(Self::Backlog)
@@ -111,6 +113,8 @@ pub struct Queued {
     pub next_retry: Option<Time>,
     /// Stored bytes may have to be removed now.
     pub needs_purge: bool,
+    /// A label has named something that is stored already, so no fetch will bring its context.
+    pub may_lack_context: bool,
 }
 
 impl Queued {
@@ -157,7 +161,8 @@ pub fn last_id(db: &Connection) -> Result<i64> {
 
 /// Whether anything is in line, apart from what live labels have brought after the id `last`.
 pub fn has_work_up_to(db: &Connection, last: i64) -> Result<bool> {
-    let condition = format!("host IS NOT NULL AND (id <= {last} OR priority > {})", Priority::Live as i64);
+    let (recent, backlog) = (Priority::Recent as i64, Priority::Backlog as i64);
+    let condition = format!("host IS NOT NULL AND (id <= {last} OR priority IN ({recent}, {backlog}))");
     value(
         db,
         &format!("SELECT EXISTS (FROM subject_queue WHERE {condition}) OR EXISTS (FROM blob_queue WHERE {condition})"),

@@ -13,9 +13,10 @@ use duckdb::arrow::datatypes::Int64Type;
 use std::borrow::Cow;
 
 /// A query for the subjects that the stored profile records stand for. An account's three names share one row.
+/// A sampled profile lacks its handle and pictures, so it stands for none.
 pub const NAMES_OF_PROFILES: &str = "
     SELECT unnest([did, 'at://' || did, 'at://' || did || '/app.bsky.actor.profile/self'])
-    FROM profiles WHERE coalesce(cid, display_name, description) NOTNULL";
+    FROM profiles WHERE coalesce(cid, display_name, description) NOTNULL AND origin IS DISTINCT FROM 'sample'";
 const COLUMNS: &str = "subject, state, reason, attempted_at, subject_key, labeled_cid_key, stored_cid_key";
 
 /// A row of `hydration`.
@@ -67,6 +68,11 @@ impl SubjectRow {
     /// For a row that is in the queue.
     pub fn awaits_only_handle(&self) -> bool {
         self.state == "ok"
+    }
+
+    /// Whether it is there only as context, or as a sampled profile.
+    pub fn is_incidental(&self) -> bool {
+        self.position.priority == Priority::Last
     }
 
     fn read(row: &duckdb::Row) -> duckdb::Result<Self> {

@@ -5,7 +5,7 @@ import pytest
 from support.duck import IDLE, eventually, quote
 from support.media import files_in, hydrate, picture_post
 from support.pictures import png
-from support.simnet import POST, facet, put
+from support.simnet import POST, facet, put, self_labels
 from support.watching import ALL, START, catch_up, content_requests, start, status, texts, watch
 
 URIS = "SELECT uri FROM posts"
@@ -33,7 +33,6 @@ def test_a_sampled_post_is_stored_as_a_fetched_one_would_be(shell, net, firehose
     parent, _ = picture_post(net, png(1), author)
     tag = facet("tag", 0, 2, tag="é")
     reply = net.post(author, "é'); --\n🦋", reply={"root": parent, "parent": parent}, langs=["fr"], facets=[tag])
-    net.profile(author, displayName="Not a post")
     net.record(author, "app.bsky.feed.like", {"subject": parent})
     sampled, fetched = shell(), shell(database="fetched.duckdb")
 
@@ -214,3 +213,85 @@ def test_an_export_has_the_sample_as_presumed_negatives(db, shell, net, labeler,
     labeled = ("labeled", "labeled", "sample")
     assert later.rows(rows.format("with")) == [labeled, ("never labeled", "presumed_negative", "sample")]
     assert later.rows(rows.format("without")) == [labeled]
+
+
+PROFILES = "SELECT display_name, origin, handle FROM profiles ORDER BY 1"
+
+
+def test_profiles_are_sampled_by_the_same_share(shell, net, firehose):
+    for _ in range(100):
+        net.profile(net.account(), displayName="Synthetic")
+
+    def sample(share, database):
+        db = shell(database=database)
+        assert watch(db, firehose, START, f"sample := {share}")["stored"] == 0
+        return set(db.column("SELECT did FROM profiles WHERE origin = 'sample'"))
+
+    small, large = sample(0.2, "small.duckdb"), sample(0.7, "large.duckdb")
+
+    assert small < large
+    assert 3 < len(small) < 40 and 50 < len(large) < 90
+
+
+@pytest.mark.both_versions
+def test_a_sampled_profile_costs_no_request_until_it_is_labeled(db, net, labeler, firehose, author):
+    net.profile(author, displayName="first")
+    net.profile(author, displayName="shown", avatar=net.blob(author, png(1)))
+    net.profile(net.account(), displayName="hides", labels=self_labels("!no-unauthenticated"))
+    net.clear_requests()
+    watch(db, firehose, START, ALL)
+    net.change_handle(author, "renamed.test")
+    watch(db, firehose, ALL)
+    db.sql("CALL skywatch_hydrate()")
+
+    assert db.rows(PROFILES) == [("hides", "sample", None), ("shown", "sample", None)]
+    opt_outs = "SELECT hides_from_logged_out FROM profiles JOIN accounts USING (did) ORDER BY display_name"
+    assert db.column(opt_outs) == [True, False]
+    assert [one for one in net.requests() if "subscribeRepos" not in one["target"]] == []
+
+    labeler.label(author)
+    db.capture(labeler)
+
+    assert db.rows(PROFILES)[1] == ("shown", "fetched", "renamed.test")
+    assert db.count("profile_blobs WHERE phash NOTNULL") == 1
+
+
+def test_a_label_on_a_sampled_profile_record_has_it_fetched(db, net, labeler, firehose, author):
+    labeler.label(net.profile(author, displayName="labeled"))
+    watch(db, firehose, START, ALL)
+
+    db.capture(labeler)
+
+    assert db.rows(PROFILES) == [("labeled", "fetched", "author.test")]
+
+
+def test_a_sampled_profile_replaces_no_fetched_or_forgotten_one(db, net, firehose, author):
+    forgotten = net.account()
+    net.profile(author, displayName="as fetched")
+    hydrate(db, author)
+    db.sql(f"CALL skywatch_forget({quote(forgotten)})")
+    for did in (author, forgotten):
+        net.profile(did, displayName="later")
+
+    watch(db, firehose, START, ALL)
+
+    assert db.rows(PROFILES) == [("as fetched", "fetched", "author.test")]
+
+
+def test_a_deleted_profile_is_erased_unless_it_is_evidence(db, net, labeler, firehose, author):
+    leaving, labeled = net.account(), net.account()
+    doomed = [net.profile(author, displayName="deleted"), net.profile(labeled, displayName="labeled")]
+    net.profile(leaving, displayName="of a deleted account")
+    watch(db, firehose, START, ALL)
+    labeler.label(labeled)
+    db.capture(labeler, "hydrate := false")
+    net.profile(labeled, displayName="made harmless")
+    for profile in doomed:
+        net.delete(profile)
+    net.set_account(leaving, status="deleted")
+
+    watch(db, firehose, ALL)
+
+    assert db.rows(PROFILES) == [("labeled", "sample", None)]
+    assert db.column("SELECT value ->> 'displayName' FROM records WHERE uri LIKE '%profile/self'") == ["labeled"]
+    assert db.column("SELECT subject FROM deletions") == [doomed[1]["uri"]]
