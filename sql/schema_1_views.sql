@@ -12,3 +12,5 @@ SELECT 'at://' || did || '/app.bsky.actor.profile/self' AS owner, 'image' AS kin
 
 CREATE OR REPLACE TEMP VIEW reports AS
 SELECT '' AS subject, false AS is_appeal, NULL::TIMESTAMP AS resolved_at WHERE false;
+
+CREATE OR REPLACE TEMP VIEW active_corrections AS SELECT '' AS subject, '' AS val, false AS applies WHERE false;

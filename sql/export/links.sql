@@ -1,4 +1,4 @@
--- What ties authors to each other. All rows of an author are in one cluster, so only authors need to be linked.
+-- What ties rows to each other. Each export_by_* view gives a row's number and a value, and equal values are linked.
 
 -- The pattern would take the spaces too, but each of its matches is slow.
 CREATE TEMP MACRO export_letters(text) AS
@@ -11,52 +11,46 @@ CREATE TEMP MACRO export_without_links(text) AS
 -- In bytes, so that fewer letters suffice in scripts that say more with each.
 CREATE TEMP MACRO export_unless_trivial(letters) AS if(strlen(letters) >= 12, letters, NULL);
 
--- The rows that earlier versions of edited posts have left in `blobs`.
-CREATE TEMP TABLE export_replaced_blobs AS
-WITH edited AS MATERIALIZED (
-    SELECT uri, embeds::VARCHAR AS embeds
-    FROM posts
-    WHERE md5_number(uri) IN (SELECT md5_number(uri) FROM records GROUP BY 1 HAVING count(*) > 1)
-)
-SELECT post_uri, blob_cid FROM blobs JOIN edited ON uri = post_uri WHERE NOT contains(coalesce(embeds, ''), blob_cid);
+CREATE TEMP VIEW export_numbers AS SELECT key, number FROM export_kept;
 
--- The blobs of each subject's stored version.
-CREATE TEMP VIEW export_media AS
-SELECT md5_number(post_uri) AS key, blob_cid, kind, mimetype, alt, sha256, phash, pdq, pdq_quality, ahash, width, height,
-    storage_path
-FROM blobs ANTI JOIN export_replaced_blobs USING (post_uri, blob_cid)
-UNION ALL
-SELECT md5_number(did), blob_cid, blob_type, mimetype, NULL, sha256, phash, pdq, pdq_quality, ahash, width, height,
-    storage_path
-FROM profile_blobs JOIN profiles USING (did)
-WHERE blob_cid = if(blob_type = 'avatar', avatar_cid, banner_cid);
+CREATE TEMP VIEW export_by_author AS SELECT number, account FROM export_kept;
 
--- Pairs of authors with the same text or the same bytes. Copies often differ in whom they mention and where they
--- link, so links count only in a text that has little else.
-CREATE TEMP TABLE export_links AS
+-- Copies often differ in whom they mention and where they link, so links count only in a text that has little else.
+CREATE TEMP VIEW export_texts AS
 WITH texts AS (
     SELECT md5_number(uri) AS key, text FROM posts
     UNION ALL
     SELECT md5_number(did), unnest([description, concat_ws(' ', display_name, description)]) FROM profiles
 ), unaddressed AS (
-    SELECT author, export_without_mentions(text) AS text FROM texts JOIN export_kept USING (key)
+    SELECT number, export_without_mentions(text) AS text FROM texts JOIN export_numbers USING (key)
 ), lettered AS (
-    SELECT author, text, export_letters(export_without_links(text)) AS letters
-    FROM unaddressed
-), contents AS (
-    SELECT author, md5_number(coalesce(export_unless_trivial(letters), export_unless_trivial(export_letters(text)))) AS content
-    FROM lettered
-    UNION ALL
-    SELECT author, md5_number('blob ' || coalesce(sha256, blob_cid))
-    FROM export_media JOIN export_kept USING (key), export_options
-    WHERE pdq_quality IS NULL OR pdq_quality >= min_pdq_quality
+    SELECT number, text, export_letters(export_without_links(text)) AS letters FROM unaddressed
 )
-SELECT DISTINCT author, other
-FROM (SELECT author, min(author) OVER (PARTITION BY content) AS other FROM contents WHERE content IS NOT NULL)
-WHERE author <> other;
+SELECT number, coalesce(export_unless_trivial(letters), export_unless_trivial(export_letters(text))) AS content,
+    export_unless_trivial(letters) IS NOT NULL AS has_words
+FROM lettered;
+
+CREATE TEMP VIEW export_by_image AS
+SELECT number, coalesce(sha256, blob_cid)
+FROM export_media JOIN export_numbers USING (key), export_options
+WHERE pdq_quality IS NULL OR pdq_quality >= min_pdq_quality;
 
 CREATE TEMP VIEW export_pictures AS
-SELECT author,
+SELECT number,
     ('0x' || pdq[1:16])::UBIGINT, ('0x' || pdq[17:32])::UBIGINT, ('0x' || pdq[33:48])::UBIGINT, ('0x' || pdq[49:64])::UBIGINT
-FROM export_media JOIN export_kept USING (key), export_options
+FROM export_media JOIN export_numbers USING (key), export_options
 WHERE pdq_quality >= min_pdq_quality AND regexp_full_match(pdq, '[0-9a-fA-F]{64}');
+
+CREATE TEMP VIEW export_by_thread AS
+SELECT number, unnest([uri, reply_parent, reply_root]) FROM posts JOIN export_numbers ON key = md5_number(uri);
+
+CREATE TEMP VIEW export_by_link_host AS
+WITH urls AS (
+    SELECT uri AS subject, value AS url FROM post_facets WHERE type = 'link'
+    UNION ALL
+    SELECT uri, coalesce(embeds ->> '$[0].external.uri', embeds ->> '$[0].media.external.uri') FROM posts
+    UNION ALL
+    SELECT subject, unnest(regexp_extract_all(text, '(?i)https?://[\w.-]*\w'))
+    FROM (SELECT uri AS subject, text FROM posts UNION ALL SELECT did, description FROM profiles)
+)
+SELECT number, skywatch_host(url) FROM urls JOIN export_numbers ON key = md5_number(subject);

@@ -1,5 +1,5 @@
 -- An export works in temporary tables, within one transaction. It runs this file, fills its tables, and goes on
--- with select.sql, links.sql, one of the split_by_*.sql, summary.sql and parts.sql.
+-- with select.sql, examples.sql, links.sql, one of the split_by_*.sql, summary.sql and the part_*.sql.
 --
 -- Temporary tables are not compressed, so those with a row per subject hold 16-byte keys and no text.
 
@@ -11,7 +11,11 @@ CREATE TEMP TABLE export_options (
     presumed_negatives BOOLEAN,
     include_changed BOOLEAN,
     include_opted_out BOOLEAN,
-    min_pdq_quality INTEGER
+    min_pdq_quality INTEGER,
+    other_label_negatives BOOLEAN,
+    negatives_per_positive DOUBLE,
+    seed VARCHAR,
+    links_authors BOOLEAN
 );
 
 -- No rows means all.
@@ -19,7 +23,10 @@ CREATE TEMP TABLE export_chosen_labels (val VARCHAR);
 CREATE TEMP TABLE export_chosen_labelers (src VARCHAR);
 
 CREATE TEMP TABLE export_reviewed (key UHUGEINT, cid_key UBIGINT, reviewed_at TIMESTAMP);
-CREATE TEMP TABLE export_clusters (author INTEGER, cluster INTEGER, split INTEGER);
+CREATE TEMP TABLE export_clusters (number INTEGER, cluster INTEGER);
+
+-- From 0 up to 1, and the same in every version of DuckDB.
+CREATE TEMP MACRO export_lot(purpose, key) AS ('0x' || md5(purpose || ' ' || key::VARCHAR)[:8])::UBIGINT / 4294967296;
 
 CREATE TEMP MACRO export_is_profile(uri) AS ends_with(uri, '/app.bsky.actor.profile/self');
 

@@ -2,12 +2,12 @@
 --
 -- IS TRUE keeps the planner from turning a join round and holding the large side in memory.
 WITH verdicts AS MATERIALIZED (
-    SELECT key, term, on_profile, in_force, negated
+    SELECT key, term, on_profile, in_force, negated, is_correction
     FROM export_verdicts
     WHERE is_chosen AND (key IN (SELECT unnest([key, account]) FROM export_part)) IS TRUE
 ), per_value AS (
     SELECT key, val, bool_or(in_force) AS active, bool_or(negated) AND NOT bool_or(in_force) AS retracted,
-        bool_or(in_force AND on_profile) AS active_on_profile
+        bool_or(in_force AND on_profile) AS active_on_profile, bool_or(is_correction) AS is_corrected
     FROM verdicts JOIN export_terms USING (term)
     GROUP BY key, val
 ), values_of AS (
@@ -15,13 +15,14 @@ WITH verdicts AS MATERIALIZED (
         list(val) FILTER (active) AS labels,
         list(val) FILTER (retracted) AS retracted,
         list(val) FILTER (retracted AND o.key IS NOT NULL) AS overturned,
-        list(val) FILTER (active_on_profile) AS profile_labels
+        list(val) FILTER (active_on_profile) AS profile_labels,
+        list(val) FILTER (is_corrected) AS corrected
     FROM per_value LEFT JOIN export_overturned o USING (key, val)
     GROUP BY key
 ), labelers_of AS (
     SELECT key, list_distinct(list(src)) AS labelers
     FROM verdicts JOIN export_terms USING (term)
-    WHERE in_force OR negated
+    WHERE (in_force OR negated) AND NOT is_correction
     GROUP BY key
 ), on_account AS (
     SELECT key AS account, list_distinct(list(val)) AS account_labels
@@ -46,7 +47,8 @@ SELECT key,
     export_sorted(account_labels) AS account_labels,
     export_sorted(profile_labels) AS profile_labels,
     export_sorted(labelers) AS labelers,
-    evidence::VARCHAR AS evidence, dated_at, content_matches, cluster, seen_earlier
+    evidence::VARCHAR AS evidence, dated_at, content_matches, cluster, seen_earlier,
+    export_sorted(corrected) AS corrected
 FROM export_part
 LEFT JOIN values_of USING (key)
 LEFT JOIN labelers_of USING (key)

@@ -23,6 +23,7 @@ FROM records
 WHERE collection NOT IN ('app.bsky.feed.post', 'app.bsky.actor.profile')
 UNION ALL
 SELECT 'identity', NULL, fetched_at, NULL, NULL, did, did, NULL, json_object('handle', handle)::VARCHAR FROM profiles
+WHERE origin IS DISTINCT FROM 'sample' -- it has no handle
 UNION ALL
 SELECT 'account', NULL, updated_at, NULL, NULL, did, did, NULL, json_object('status', coalesce(status, 'active'))::VARCHAR
 FROM accounts

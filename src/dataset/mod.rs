@@ -9,5 +9,6 @@ pub mod mirror;
 mod near_duplicates;
 pub mod recheck;
 pub mod report;
+mod similar_texts;
 
 pub use destination::Destination;

@@ -1,9 +1,10 @@
 //! `skywatch_export(path)`
 
 use super::{Instance, progress};
+use crate::config::Settings;
 use crate::dataset::Destination;
-use crate::dataset::export::{self, Options, SPLITS, Shares, SplitBy, Summary};
-use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
+use crate::dataset::export::{self, Link, Options, SPLITS, Shares, SplitBy, Summary};
+use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
 use anyhow::{Context, Result, ensure};
 use duckdb::Connection;
 use std::sync::Arc;
@@ -24,6 +25,13 @@ impl TableFunction for Export {
         ("split_by", Type::Text),
         ("presumed_negatives", Type::Boolean),
         ("reviewed_negatives", Type::Boolean),
+        ("other_label_negatives", Type::Boolean),
+        ("negatives_per_positive", Type::Double),
+        ("seed", Type::Integer),
+        ("links", Type::Any),
+        ("group_by", Type::Sql),
+        ("context", Type::Boolean),
+        ("images", Type::Boolean),
         ("include_changed", Type::Boolean),
         ("include_opted_out", Type::Boolean),
         ("overwrite", Type::Boolean),
@@ -43,8 +51,9 @@ impl TableFunction for Export {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         let path =
             call.positional_text("the path")?.context("the path is NULL; give a folder or s3://bucket/prefix")?;
-        let destination = Destination::parse(path, &instance.settings(call)?)?;
-        let options = read_options(call, &*instance.pool.lease()?)?;
+        let settings = instance.settings(call)?;
+        let destination = Destination::parse(path, &settings)?;
+        let options = read_options(call, &settings, &*instance.pool.lease()?)?;
         // The snapshot ends before an upload starts, and is not taken for a destination that is refused.
         let overwrite = call.flag("overwrite", false)?;
         let summary = progress::showing("checking the destination", |progress| {
@@ -58,7 +67,13 @@ impl TableFunction for Export {
     }
 }
 
-fn read_options(call: &Call, db: &Connection) -> Result<Options> {
+fn read_options(call: &Call, settings: &Settings, db: &Connection) -> Result<Options> {
+    let ratio = |text: &str| {
+        let ratio = text.parse::<f64>().ok().filter(|ratio| ratio.is_finite() && *ratio >= 0.0);
+        ratio.with_context(|| format!("negatives_per_positive must be 0 or more, not {text}"))
+    };
+    let negatives_per_positive = call.text("negatives_per_positive")?.map(ratio).transpose()?;
+    let group_by = call.text("group_by")?.map(str::to_owned);
     let (since, until) = call.period(db)?;
     Ok(Options {
         labels: choice(call, "labels")?,
@@ -67,7 +82,14 @@ fn read_options(call: &Call, db: &Connection) -> Result<Options> {
         until,
         shares: call.named.get("shares").map(|shares| Shares::parse(&shares.items())).transpose()?.unwrap_or_default(),
         split_by: call.text("split_by")?.map(SplitBy::parse).transpose()?.unwrap_or_default(),
-        presumed_negatives: call.flag("presumed_negatives", false)?,
+        presumed_negatives: call.flag("presumed_negatives", negatives_per_positive.is_some())?,
+        other_label_negatives: call.flag("other_label_negatives", negatives_per_positive.is_some())?,
+        negatives_per_positive,
+        seed: call.integer("seed", i64::MIN)?.unwrap_or(0),
+        links: Link::choose(call.named.get("links").map(Argument::items), group_by.is_some())?,
+        group_by,
+        context: call.flag("context", false)?,
+        images: call.flag("images", false)?.then(|| settings.media.s3.clone()),
         reviewed_negatives: call.flag("reviewed_negatives", false)?,
         include_changed: call.flag("include_changed", false)?,
         include_opted_out: call.flag("include_opted_out", false)?,
@@ -94,7 +116,7 @@ fn file_rows(summary: &Summary, destination: &str) -> Vec<Row> {
                 count(file.labeled),
                 count(file.largest_cluster),
                 format!("{destination}/{}/{}.parquet", kind.name, SPLITS[split]).into(),
-                file.warning.clone().into(),
+                (!file.warnings.is_empty()).then(|| file.warnings.join(" ")).into(),
             ]);
         }
     }

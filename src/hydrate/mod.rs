@@ -34,4 +34,4 @@ pub use on_request::{Named, fetch_everything, fetch_named, resolve_names};
 pub use opt_outs::OptOuts;
 pub use purge::Purger;
 pub use scheduler::Scope;
-pub use takedowns::record_takedowns;
+pub use takedowns::{record_takedowns, taken_down_subjects};

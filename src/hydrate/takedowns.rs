@@ -112,3 +112,8 @@ pub fn mark_removed(db: &Connection, paths: &[String]) -> Result<()> {
     rewrite(db, "blob_references", "REPLACE ('withheld' AS state)", &showing)?;
     rewrite(db, "blob_contents", "REPLACE (NULL AS storage_path, NULL AS state)", &removed).map(drop)
 }
+
+/// A query for the records and accounts that are taken down now.
+pub fn taken_down_subjects() -> String {
+    active("true")
+}

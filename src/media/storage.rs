@@ -180,17 +180,21 @@ impl Storage {
         Upload { storage: self.clone(), key: self.key(name), held: PutPayloadMut::new(), parts: None }
     }
 
+    /// The storage that a `storage_path` is in, given without its last part. `None` for a folder that does not exist.
+    pub fn at(place: &str, s3: &S3Settings) -> Result<Option<Self>> {
+        if place.starts_with("s3://") {
+            return Self::s3(place, s3).map(Some);
+        }
+        std::path::Path::new(place).exists().then(|| Self::local(place.as_ref())).transpose()
+    }
+
     /// Removes the object at a `storage_path`, wherever an earlier run put it.
     pub async fn remove(path: &str, s3: &S3Settings) -> Result<()> {
         let (place, name) = path.rsplit_once('/').unwrap_or((".", path));
-        let storage = match place {
-            _ if place.starts_with("s3://") => Self::s3(place, s3)?,
-            _ if std::path::Path::new(place).exists() => Self::local(place.as_ref())?,
-            // It may be on a disk that is not mounted, or relative to another working directory.
-            _ => {
-                bail!("its folder cannot be found from here; if that is gone for good, make an empty one in its place")
-            }
-        };
+        // It may be on a disk that is not mounted, or relative to another working directory.
+        let storage = Self::at(place, s3)?.context(
+            "its folder cannot be found from here; if that is gone for good, make an empty one in its place",
+        )?;
         storage.delete(name).await
     }
 }

@@ -56,12 +56,12 @@ def test_the_card_counts_defines_credits_and_says_what_was_left_out(rows, tmp_pa
     rows.add("labelers", did=LABELER, handle="labeler.test", handle_verified=True)
     rows.add("label_definitions", src=LABELER, val="spam", name="Spam", severity="alert", description="Unwanted")
 
-    rows.export()
+    rows.export("shares := [1, 0, 0]")
 
     card, posts = (tmp_path / "dataset/README.md").read_text(), rows.read().values()
     positives = [str(sum(row["split"] == split and row["labels"] == ["spam"] for row in posts)) for split in SPLITS]
     assert table(card, "Labels") == [["posts", "spam", *positives, "1"], ["profiles", "bot", "1", "0", "0", "0"]]
-    assert [line[3] for line in table(card, "Splits")] == ["16", "2", "2", "1", "0", "0"]
+    assert [line[3] for line in table(card, "Splits")] == ["20", "0", "0", "1", "0", "0"]
     assert table(card, "Definitions") == [["bot", LABELER, "", "", ""], ["spam", LABELER, "Spam", "alert", "Unwanted"]]
     assert table(card, "Labelers") == [[LABELER, "labeler.test", "21"]]
     reasons = {"not stored": "200", "neither a post": "001", "Never": "100", "logged-out": "110", "changed": "100"}
@@ -100,11 +100,11 @@ def test_captured_text_stays_text_in_the_card(rows, tmp_path):
 
 def test_datasets_and_pandas_load_it_even_with_empty_splits(rows, tmp_path):
     rows.picture(rows.post("picture", "spam", langs="7", tags=[1, None, {}]), digest(1), alt="a picture")
-    result = rows.export(path="tiny")
-    rows.crowd(19)
-    for number in range(10):
+    result = rows.export("shares := [0.999, 0, 0.001]", path="tiny")
+    rows.crowd(99)
+    for number in range(80):
         rows.profile(f"bot{number}", "bot")
-    rows.export(path="whole")
+    written = rows.export(path="whole")
 
     done = run(tmp_path, "-c", LOAD, "tiny", "whole")
 
@@ -112,9 +112,9 @@ def test_datasets_and_pandas_load_it_even_with_empty_splits(rows, tmp_path):
     tiny, whole = map(json.loads, done.stdout.splitlines())
     assert tiny == {"sizes": {"default": {"train": 1}, "posts": {"train": 1}}, "labels": ["spam"], "pandas": [1, 0]}
     assert "No posts fell to test" in result["posts", "test"]["warning"]
-    posts, profiles = (dict(zip(SPLITS, sizes, strict=True)) for sizes in ((16, 2, 2), (8, 1, 1)))
+    posts, profiles = ({split: written[kind, split]["subjects"] for split in SPLITS} for kind in ("posts", "profiles"))
     assert whole["sizes"] == {"default": posts, "posts": posts, "profiles": profiles}
-    assert whole["pandas"] == [20, 10]
+    assert whole["pandas"] == [100, 80]
 
 
 def test_the_example_learns_a_synthetic_label(rows, tmp_path):
@@ -127,7 +127,7 @@ def test_the_example_learns_a_synthetic_label(rows, tmp_path):
     done, refused = (run(tmp_path, ROOT / "examples/train_classifier.py", "dataset", val) for val in ("spam", "rude"))
 
     assert done.returncode == 0, done.stderr
-    [f1] = re.findall(r"F1 (\S+) on 60 test posts", done.stdout)
+    [f1] = re.findall(r"F1 (\S+) on \d+ test posts", done.stdout)
     assert float(f1) > 0.85
     assert refused.returncode == 1 and "with and without 'rude'" in refused.stderr
 

@@ -5,7 +5,9 @@ from collections import Counter
 
 import pytest
 
+from support import text_corpora
 from support.export_rows import SPLITS, Rows, did, digest
+from support.simnet import facet
 
 COPIED = "Claim your synthetic prize, déjà vu"
 
@@ -87,30 +89,34 @@ def tangle(rows, order):
     """150 chains of four posts and a profile, joined by an author, a text and a picture."""
     for n in order:
         rows.post(f"{n}a", "spam", author=f"{n}e")
-        rows.post(f"{n}b", "spam", author=f"{n}e", text=f"{COPIED} {n}")
-        rows.picture(rows.post(f"{n}c", "spam", text=f"{COPIED.upper()} {n}!"), digest(n))
+        rows.post(f"{n}b", "spam", author=f"{n}e", text=f"Prize {digest(n)}")
+        rows.picture(rows.post(f"{n}c", "spam", text=f"PRIZE {digest(n).upper()}!"), digest(n))
         rows.picture(rows.post(f"{n}d", "spam"), flipped(digest(n), n % 32))
         rows.profile(f"{n}e", "bot")
 
 
 @pytest.mark.both_versions
-def test_chains_stay_whole_and_the_shares_are_met(rows):
+def test_chains_stay_whole_and_the_shares_are_near(rows):
     tangle(rows, range(150))
 
     result = rows.export()
 
     assert groups(rows) == sorted([f"{n}{letter}" for letter in "abcde"] for n in range(150))
-    assert (sizes(result), sizes(result, "profiles")) == ([480, 60, 60], [120, 15, 15])
+    assert sizes(result) == [4 * size for size in sizes(result, "profiles")] == pytest.approx([480, 60, 60], abs=40)
     assert Counter(row["split"] for row in rows.read().values()) == dict(zip(SPLITS, sizes(result), strict=True))
     assert [row["warning"] for row in result.values()] == [None] * 6
-    assert sizes(rows.export("shares := [60, 0, 40]", "overwrite := true")) == [360, 0, 240]
+    assert sizes(rows.export("shares := [60, 0, 40]", "overwrite := true")) == [
+        pytest.approx(360, abs=60),
+        0,
+        pytest.approx(240, abs=60),
+    ]
 
 
 @pytest.mark.both_versions
 def test_campaigns_reach_every_split_as_lone_posts_do(rows):
     rows.crowd(1000)
     for number in range(1000):
-        rows.post(f"copy{number}", "spam", text=f"{COPIED} {number // 5}")
+        rows.post(f"copy{number}", "spam", text=digest(number // 5))
 
     copies = Counter(split for name, split in rows.exported("split").items() if name.startswith("copy"))
 
@@ -128,31 +134,101 @@ def test_the_files_do_not_depend_on_the_order_of_storing(shell, tmp_path):
     assert (tmp_path / "first/README.md").read_text() == (tmp_path / "second/README.md").read_text()
 
 
-def test_few_rows_change_splits_when_the_data_grows(rows):
-    rows.crowd(500)
+@pytest.mark.both_versions
+def test_no_row_changes_splits_when_the_data_grows_unless_its_cluster_is_joined(rows):
+    rows.crowd(300)
     before = rows.exported("split")
-    for number in range(50):
-        rows.post(f"later{number}", "spam")
+    later = {"fetched_at": "2025-10-02", "created_at": "2024-01-01"}
+    for number in range(200):
+        rows.post(f"new{number}", "spam", **later)
+        rows.post(f"copy{number}", "spam", text=f"synthetic {digest(f'crowd{number // 50}')}", **later)
+        rows.post(f"more{number}", "spam", author=f"crowd{number}", **later)
 
     after = rows.exported("split")
 
-    assert sum(after[name] != split for name, split in before.items()) <= 10
+    assert before.items() <= after.items()
+    assert {after[f"copy{number}"] for number in range(50)} == {before["crowd0"]}
+    reseeded = rows.exported("split", "seed := 1")
+    assert 50 < sum(reseeded[name] != split for name, split in before.items()) < 150
 
 
-@pytest.mark.parametrize(
-    ("copies", "wanted", "effect"), [(90, [90, 5, 5], "skews the shares to 90% / 5% / 5%"), (50, [80, 10, 10], "holds")]
-)
-def test_a_huge_cluster_is_reported(rows, tmp_path, copies, wanted, effect):
-    rows.crowd(100 - copies)
-    for number in range(copies):
-        rows.post(f"copy{number}", "spam", text=COPIED)
+def test_lightly_edited_copies_are_one_cluster(rows):
+    text = (
+        "You have won {} coins in our {} draw! To claim the prize, call {} before midnight and quote your account name"
+    )
+    rows.post("a", "spam", text=text.format(500, "weekly", "0800 123456"))
+    rows.post("b", "spam", text=text.format("12,000", "weekly", "0161 99887766"))
+    rows.post("c", "spam", text="🎁🎁 " + text.format(75, "monthly", "555-0100"))
+    rows.post("other", "spam", text="You have to call the office before midnight if you want a refund on your account")
+
+    rows.export()
+    assert groups(rows) == [["a", "b", "c"]]
+    rows.export("links := ['author', 'text']", "overwrite := true")
+    assert groups(rows) == []
+
+
+@pytest.mark.skipif(not text_corpora.FOLDER.exists(), reason="the public corpora are not in this repository")
+@pytest.mark.parametrize("corpus", ["sms_spam.csv", "youtube_spam.csv"])
+def test_few_test_positives_of_a_public_corpus_have_a_near_copy_in_train(db, corpus):
+    text_corpora.store(db, corpus)
+    db.sql("CALL skywatch_export('set', presumed_negatives := true, shares := [0.6, 0, 0.4])")
+    leaked, tested = text_corpora.leaks(db, "set")
+    assert leaked < 0.03 * tested
+
+
+@pytest.mark.both_versions
+def test_threads_link_hosts_and_the_users_own_groups_link_on_request(rows, db):
+    root = rows.post("root", "spam")
+    rows.post("reply", "spam", reply_root=root, reply_parent="at://did:web:a.test/app.bsky.feed.post/absent")
+    rows.post("card", "spam", embeds=[{"external": {"uri": "https://WWW.shop.test/a"}}])
+    rows.post("facet", "spam", facets=[facet("link", 0, 1, uri="https://shop.test/b")])
+    rows.profile("bio", "bot", description="See https://shop.test.")
+    for name in ("de1", "de2"):
+        rows.post(name, "spam", langs=["de"])
+
+    for arguments, wanted in [
+        ([], []),
+        (["links := 'thread'"], [["reply", "root"]]),
+        (["links := 'Link_Host'"], [["bio", "card", "facet"]]),
+        (["group_by := $$ langs[1] -- a comment $$"], [["de1", "de2"]]),
+        (["group_by := $$ nullif(handle IS NULL AND langs = [], false) $$"], [["card", "facet", "reply", "root"]]),
+    ]:
+        rows.export("overwrite := true", *arguments)
+        assert groups(rows) == wanted, arguments
+    for arguments, cause in {
+        "group_by := 'lang'": "group_by cannot be worked out",
+        "group_by := 'cluster'": "group_by cannot be worked out",
+        "links := 'picture'": "similar_image",
+    }.items():
+        assert cause in db.error(f"CALL skywatch_export('x', {arguments})")
+
+
+def test_a_giant_cluster_names_the_link_that_built_it_and_how_to_turn_that_off(rows, tmp_path):
+    rows.crowd(100)
+    for number in range(100):
+        screenshot = rows.post(f"shot{number}", "spam", author=f"pair{number // 2}")
+        rows.picture(screenshot, flipped(digest("template"), number % 30), blob_cid=str(number))
+
+    [warning] = (row["warning"] for row in rows.export().values() if row["largest_cluster"] == 100)
+
+    assert (
+        "100 of the 200 posts" in warning
+        and "link similar_image built it: without that, the largest has 2 rows" in warning
+    )
+    card = (tmp_path / "dataset/README.md").read_text()
+    assert warning in card and "| `similar_image` | PDQ hashes within 31 bits | 100 | 2 |" in card
+    result = rows.export(warning.rpartition("pass ")[2].rstrip("."), "overwrite := true")
+    assert max(row["largest_cluster"] for row in result.values()) == 2
+
+
+def test_a_label_that_a_split_lacks_gets_a_warning(rows):
+    rows.crowd(100)
+    rows.post("rare", "rare")
 
     result = rows.export()
 
-    train = result["posts", "train"]
-    assert (sizes(result), train["largest_cluster"]) == (wanted, copies)
-    assert f"{copies} of the 100 posts" in train["warning"] and effect in train["warning"].partition("which")[2]
-    assert train["warning"] in (tmp_path / "dataset/README.md").read_text()
+    lacking = [split for split in SPLITS if 'has the label "rare"' in (result["posts", split]["warning"] or "")]
+    assert lacking == [split for split in SPLITS if split != rows.read()["rare"]["split"]]
 
 
 @pytest.mark.both_versions
@@ -177,7 +253,7 @@ def test_a_file_that_is_made_in_parts_is_whole_and_in_order(rows, db, tmp_path):
     )
     folder = tmp_path / "it's [a]=b*"
 
-    rows.export("presumed_negatives := true", path=folder / "dataset")
+    rows.export("presumed_negatives := true", "shares := [1, 0, 0]", path=folder / "dataset")
 
     folder.rename(tmp_path / "plain")
     assert {path.name for path in (tmp_path / "plain/dataset/posts").iterdir()} == {f"{s}.parquet" for s in SPLITS}

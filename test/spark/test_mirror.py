@@ -3,7 +3,6 @@
 from collections import Counter
 
 import pytest
-from pyspark.sql import SparkSession
 
 from support.duck import Shell
 from support.mirror import COMPARED, TABLES, capture_and_publish, populate
@@ -32,22 +31,6 @@ def folder(tmp_path_factory):
 def whole(folder):
     with Shell(DUCKDB_VERSIONS[0], folder, {}, "whole.duckdb", load=False) as db:
         yield db
-
-
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    settings = {
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.host": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.session.timeZone": "Pacific/Kiritimati",
-        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-        with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
-            yield session
 
 
 def spelled(columns, spellings):

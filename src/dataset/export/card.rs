@@ -1,7 +1,9 @@
 //! The dataset card. Captured text never enters its front matter, and enters its body through `plain` alone.
 
 use super::folder::CARD_MARK;
-use super::options::{Options, SPLITS, SplitBy, percent};
+use super::images::Counts;
+use super::links::Effect;
+use super::options::{Link, Options, SPLITS, SplitBy, percent};
 use super::summary::Summary;
 use crate::atproto::datetime::Time;
 use crate::dataset::near_duplicates::MAX_DISTANCE;
@@ -12,11 +14,12 @@ use duckdb::Connection;
 const LONGEST_CELL: usize = 1000;
 
 /// The reasons that `export_left_out` gives.
-const LEFT_OUT: [(&str, &str); 11] = [
+const LEFT_OUT: [(&str, &str); 13] = [
     ("not_stored", "Labeled, but not stored: deleted before it was fetched, erased, or not fetched yet"),
     ("other_kind", "Labeled, but neither a post nor an account"),
     ("not_chosen", "Labeled only with values, or by labelers, that were not chosen"),
     ("expired", "Every label has expired, so it is neither a positive nor a negative"),
+    ("context", "Stored only as the parent or the quoted post of a labeled one, so no fair sample of negatives"),
     ("unlabeled", "Never labeled, and `presumed_negatives` was off"),
     ("suspected", "Never labeled, but reported or acted on, so not presumed to be a negative"),
     ("out_of_range", "Outside the time range"),
@@ -24,15 +27,24 @@ const LEFT_OUT: [(&str, &str); 11] = [
     ("opted_out", "The account asks not to be shown to logged-out readers (`!no-unauthenticated`)"),
     ("opt_out_unknown", "Sampled, and the account's opt-out is not known yet; `skywatch_hydrate()` looks it up"),
     ("changed", "The content changed after it was labeled or reviewed"),
+    ("over_ratio", "A negative beyond `negatives_per_positive`"),
 ];
 
-pub fn render(db: &Connection, options: &Options, summary: &Summary) -> Result<String> {
+pub fn render(
+    db: &Connection,
+    options: &Options,
+    summary: &Summary,
+    effects: &[Effect],
+    images: Option<&Counts>,
+) -> Result<String> {
     let sections = [
         front_matter(summary),
         CARD_MARK.to_owned(),
         include_str!("card_introduction.md").trim_end().to_owned(),
         warnings(summary),
         splits(options, summary),
+        joined(effects),
+        images.map(pictures).unwrap_or_default(),
         labels(db)?,
         labelers(db)?,
         left_out(db)?,
@@ -62,7 +74,8 @@ fn front_matter(summary: &Summary) -> String {
 
 fn warnings(summary: &Summary) -> String {
     let files = summary.kinds.iter().flat_map(|kind| &kind.files);
-    let items: Vec<String> = files.filter_map(|file| Some(format!("- {}", file.warning.as_ref()?))).collect();
+    let items: Vec<String> =
+        files.flat_map(|file| &file.warnings).map(|warning| format!("- {}", plain(warning))).collect();
     if items.is_empty() { String::new() } else { format!("## Warnings\n\n{}", items.join("\n")) }
 }
 
@@ -78,18 +91,57 @@ fn splits(options: &Options, summary: &Summary) -> String {
     for kind in &summary.kinds {
         for (split, file) in kind.files.iter().enumerate() {
             let mut line = vec![kind.name.to_owned(), SPLITS[split].to_owned(), percent(kind.share(split))];
-            let counts = [file.subjects, file.labeled, file.retracted, file.reviewed, file.presumed];
+            let counts = [
+                file.subjects,
+                file.labeled,
+                file.retracted,
+                file.reviewed,
+                file.presumed,
+                file.other_label,
+                file.corrected,
+            ];
             line.extend(counts.map(|count| count.to_string()));
             line.extend([file.largest_cluster.to_string(), moment(file.earliest), moment(file.latest)]);
             lines.push(line);
         }
     }
     let head = "Kind | Split | Share | Rows | Labeled | Retracted | Reviewed negatives | Presumed negatives | \
-                Largest cluster | From | To";
+                Other labels | Corrected to negative | Largest cluster | From | To";
+    format!("## Splits\n\n{method}\n\n{}", table(head, &lines))
+}
+
+fn joined(effects: &[Effect]) -> String {
+    let meaning = |link| match link {
+        Link::Author => "The same author".to_owned(),
+        Link::Text => "The same letters and digits".to_owned(),
+        Link::SimilarText => "A near copy of a text".to_owned(),
+        Link::Image => "The same image or video".to_owned(),
+        Link::SimilarImage => format!("PDQ hashes within {MAX_DISTANCE} bits"),
+        Link::Thread => "The same thread".to_owned(),
+        Link::LinkHost => "A link to the same host".to_owned(),
+        Link::GroupBy => "The same value of `group_by`".to_owned(),
+    };
+    let line = |Effect { link, joined, largest_without }: &Effect| {
+        vec![format!("`{}`", link.as_str()), meaning(*link), joined.to_string(), largest_without.to_string()]
+    };
     format!(
-        "## Splits\n\nRows are in one cluster if a chain of shared authors, copied texts or near-duplicate images \
-         (PDQ hashes within {MAX_DISTANCE} bits) joins them. {method}\n\n{}",
-        table(head, &lines)
+        "## What was joined\n\nRows are in one cluster if a chain of these links joins them. What no link sees, such as a \
+         reworded text or a cropped image, can still be in two splits.\n\n{}",
+        table(
+            "Link | Joins rows with | Rows joined | Largest cluster without it",
+            &Vec::from_iter(effects.iter().map(line))
+        )
+    )
+}
+
+fn pictures(Counts { written, not_kept, withheld, missing }: &Counts) -> String {
+    format!(
+        "## Images\n\nA row's first picture is in `image`, and any more are in `other_images`. Labeled pictures can be \
+         distressing, or illegal to hold.\n\n{}",
+        table(
+            "Written | Not kept | Under a takedown | Gone or changed",
+            &[[written, not_kept, withheld, missing].map(u64::to_string).into()]
+        )
     )
 }
 
@@ -136,6 +188,13 @@ fn chosen(options: &Options) -> String {
         ("split_by", if options.split_by == SplitBy::Time { "time" } else { "cluster" }.to_owned()),
         ("presumed_negatives", options.presumed_negatives.to_string()),
         ("reviewed_negatives", options.reviewed_negatives.to_string()),
+        ("other_label_negatives", options.other_label_negatives.to_string()),
+        ("negatives_per_positive", options.negatives_per_positive.map(|ratio| ratio.to_string()).unwrap_or_default()),
+        ("seed", options.seed.to_string()),
+        ("links", Vec::from_iter(options.links.iter().map(|link| link.as_str())).join(", ")),
+        ("group_by", plain(options.group_by.as_deref().unwrap_or_default())),
+        ("context", options.context.to_string()),
+        ("images", options.images.is_some().to_string()),
         ("include_changed", options.include_changed.to_string()),
         ("include_opted_out", options.include_opted_out.to_string()),
     ];

@@ -1,16 +1,20 @@
 //! Training sets. The SQL in `sql/export` picks and shapes the rows; the splits and the card are made here.
 
-mod assignment;
 mod card;
 mod files;
 mod folder;
+mod images;
+mod links;
 mod options;
+mod parquet;
+mod parts;
 mod selection;
 mod splits;
 mod summary;
+mod warnings;
 
 pub(super) use folder::holds_export;
-pub use options::{Options, SPLITS, Shares, SplitBy};
+pub use options::{Link, Options, SPLITS, Shares, SplitBy};
 pub use summary::Summary;
 
 use crate::progress::Progress;
@@ -23,11 +27,12 @@ pub fn write(db: &Connection, options: &Options, folder: &Path, progress: &Progr
     progress.set("step 1 of 3: choosing the examples");
     selection::select(db, options)?;
     progress.set("step 2 of 3: joining copies, and splitting");
-    splits::assign(db, options)?;
-    let summary = Summary::read(db, options)?;
+    let effects = splits::assign(db, options)?;
+    let mut summary = Summary::read(db)?;
     progress.set("step 3 of 3: writing the files");
-    files::write(db, &summary, folder)?;
-    std::fs::write(folder.join(folder::CARD), card::render(db, options, &summary)?)
+    let images = files::write(db, options, &summary, folder)?;
+    warnings::add(db, &mut summary, options, &effects, images.as_ref())?;
+    std::fs::write(folder.join(folder::CARD), card::render(db, options, &summary, &effects, images.as_ref())?)
         .context("could not write the dataset card")?;
     Ok(summary)
 }

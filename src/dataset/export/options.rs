@@ -2,6 +2,8 @@
 
 use crate::atproto::datetime::Time;
 use crate::atproto::excerpt;
+use crate::config::S3Settings;
+use crate::words::words;
 use anyhow::{Context, Result, bail, ensure};
 
 pub const SPLITS: [&str; 3] = ["train", "validation", "test"];
@@ -20,6 +22,36 @@ pub struct Options {
     pub reviewed_negatives: bool,
     pub include_changed: bool,
     pub include_opted_out: bool,
+    pub other_label_negatives: bool,
+    pub negatives_per_positive: Option<f64>,
+    pub seed: i64,
+    /// It has `GroupBy` if there is a `group_by`.
+    pub links: Vec<Link>,
+    pub group_by: Option<String>,
+    pub context: bool,
+    /// If the pictures are wanted, how to reach those that are kept on S3.
+    pub images: Option<S3Settings>,
+}
+
+words!(
+    /// What can put two rows into one cluster.
+    Link, "link": Author "author", Text "text", SimilarText "similar_text", Image "image", SimilarImage "similar_image",
+    Thread "thread", LinkHost "link_host", GroupBy "group_by"
+);
+
+impl Link {
+    const USUAL: [Self; 5] = [Self::Author, Self::Text, Self::SimilarText, Self::Image, Self::SimilarImage];
+
+    /// In one order, however they were named.
+    pub fn choose(names: Option<Vec<String>>, has_group_by: bool) -> Result<Vec<Self>> {
+        let parse = |names: Vec<String>| names.iter().map(|name| Self::parse(&name.to_ascii_lowercase())).collect();
+        let mut links: Vec<Self> = names.map_or(Ok(Self::USUAL.to_vec()), parse)?;
+        ensure!(has_group_by || !links.contains(&Self::GroupBy), "links names group_by, but there is no group_by");
+        links.extend(has_group_by.then_some(Self::GroupBy));
+        links.sort_by_key(|link| *link as u8);
+        links.dedup();
+        Ok(links)
+    }
 }
 
 /// A fraction for each of `SPLITS`. They add up to 1.

@@ -1,6 +1,6 @@
 //! Hands the options to the SQL that picks the rows.
 
-use super::options::Options;
+use super::options::{Link, Options};
 use crate::atproto::excerpt;
 use crate::media::MIN_PDQ_QUALITY;
 use crate::store::sql::column;
@@ -10,7 +10,7 @@ use duckdb::{Connection, params};
 pub fn select(db: &Connection, options: &Options) -> Result<()> {
     db.execute_batch(include_str!("../../../sql/export/options.sql"))?;
     db.execute(
-        "INSERT INTO export_options VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        "INSERT INTO export_options VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         params![
             options.since,
             options.until,
@@ -20,6 +20,10 @@ pub fn select(db: &Connection, options: &Options) -> Result<()> {
             options.include_changed,
             options.include_opted_out,
             MIN_PDQ_QUALITY,
+            options.other_label_negatives,
+            options.negatives_per_positive,
+            options.seed.to_string(),
+            options.links.contains(&Link::Author),
         ],
     )?;
     for value in &options.labels {
@@ -31,13 +35,15 @@ pub fn select(db: &Connection, options: &Options) -> Result<()> {
     if options.reviewed_negatives {
         db.execute_batch(include_str!("../../../sql/export/reviewed.sql"))?;
     }
-    Ok(db.execute_batch(include_str!("../../../sql/export/select.sql"))?)
+    db.execute_batch(include_str!("../../../sql/export/select.sql"))?;
+    Ok(db.execute_batch(include_str!("../../../sql/export/examples.sql"))?)
 }
 
 /// A misspelt value would otherwise give a training set that quietly lacks it.
 fn choose_label(db: &Connection, value: &str) -> Result<()> {
     let sql = "INSERT INTO export_chosen_labels
-               SELECT val FROM (SELECT val FROM label_definitions UNION ALL SELECT val FROM labels) WHERE val = ? LIMIT 1";
+               SELECT val FROM (SELECT val FROM label_definitions UNION ALL SELECT val FROM labels
+                   UNION ALL SELECT val FROM active_corrections) WHERE val = ? LIMIT 1";
     ensure!(db.execute(sql, [value])? > 0, "labels names {}, but no stored label has that value", excerpt(value));
     Ok(())
 }
