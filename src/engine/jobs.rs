@@ -8,11 +8,14 @@ use crate::store::{Database, Detached, Writer, schema};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A checkpoint can be held up by the very query that waits for the job. It goes on after this, unwatched.
 pub const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(10);
 const CHECKPOINT_TIMEOUT_WHEN_STOPPED: Duration = Duration::from_secs(1);
+/// Rows stay in memory until a checkpoint, for which DuckDB would make a trickle wait a quarter of an hour.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(120);
+const LOG_WORTH_A_CHECKPOINT: u64 = 1 << 20;
 const MAINTAIN_EVERY: Duration = Duration::from_secs(1);
 
 /// Asks `publish` last: it then sees which jobs are ending, and waits for what they store.
@@ -112,8 +115,9 @@ fn run<F: Future<Output = Result<()>>>(context: Arc<Context>, checkpoints: bool,
     job.mark_ended();
 }
 
-/// Trims the cache, and fails when the database is detached, which a job with nothing to write would not notice.
+/// Keeps memory low if asked to, and fails when the database is detached, which a job with nothing to write would not notice.
 async fn maintain(writer: Arc<Writer>, cache_bytes: Option<u64>) -> Result<()> {
+    let mut checkpointed_at = Instant::now();
     loop {
         tokio::time::sleep(MAINTAIN_EVERY).await;
         let (pool, database) = (Arc::clone(&writer.pool), writer.database.clone());
@@ -123,6 +127,10 @@ async fn maintain(writer: Arc<Writer>, cache_bytes: Option<u64>) -> Result<()> {
         }
         if let Some(most) = cache_bytes {
             writer.trim_cache(most).await;
+            if checkpointed_at.elapsed() > CHECKPOINT_EVERY && writer.database.log_bytes() > LOG_WORTH_A_CHECKPOINT {
+                writer.checkpoint().await;
+                checkpointed_at = Instant::now();
+            }
         }
     }
 }

@@ -22,7 +22,8 @@ def store(db, name):
         FROM read_csv({quote(FOLDER / name)}, header = true, all_varchar = true, quote = '"', escape = '"');
         INSERT INTO posts BY NAME SELECT uri, did, text FROM corpus;
         INSERT INTO labels BY NAME
-        SELECT uri, 'spam' AS val, TIMESTAMP '2025-01-01' AS cts, 'did:web:labeler.test' AS src FROM corpus WHERE spam = '1'"""
+        SELECT uri, 'spam' AS val, TIMESTAMP '2025-01-01' AS cts, 'did:web:labeler.test' AS src
+        FROM corpus WHERE spam = '1'"""
     )
     assert db.count("posts") == len(texts)
 

@@ -118,7 +118,7 @@ fn joined(effects: &[Effect]) -> String {
         Link::Image => "The same image or video".to_owned(),
         Link::SimilarImage => format!("PDQ hashes within {MAX_DISTANCE} bits"),
         Link::Thread => "The same thread".to_owned(),
-        Link::LinkHost => "A link to the same host".to_owned(),
+        Link::Host => "A link to the same host".to_owned(),
         Link::GroupBy => "The same value of `group_by`".to_owned(),
     };
     let line = |Effect { link, joined, largest_without }: &Effect| {

@@ -65,7 +65,7 @@ impl Links {
 
     /// Counts only the rows that have the numbers `exported`.
     pub fn effects(&mut self, exported: &[u32]) -> Vec<Effect> {
-        let count = self.count;
+        let (count, kinds) = (self.count, self.kinds.len());
         let sizes = |cluster_of: &mut dyn FnMut(u32) -> u32| {
             let mut sizes = vec![0u32; count];
             exported.iter().for_each(|number| sizes[cluster_of(*number) as usize] += 1);
@@ -77,7 +77,7 @@ impl Links {
             let others = self.clusters(Some(link));
             Effect { link, joined, largest_without: sizes(&mut |number| others[number as usize]).max().unwrap_or(0) }
         };
-        (0..self.kinds.len()).map(effect).collect()
+        (0..kinds).map(effect).collect()
     }
 }
 

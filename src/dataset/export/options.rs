@@ -36,7 +36,7 @@ pub struct Options {
 words!(
     /// What can put two rows into one cluster.
     Link, "link": Author "author", Text "text", SimilarText "similar_text", Image "image", SimilarImage "similar_image",
-    Thread "thread", LinkHost "link_host", GroupBy "group_by"
+    Thread "thread", Host "link_host", GroupBy "group_by"
 );
 
 impl Link {
