@@ -37,4 +37,6 @@ SELECT key, account, evidence, dated_at, content_matches, 0 AS cluster, false AS
 FROM export_kept
 WHERE is_profile = profiles AND export_is_in_part(key, part, parts);
 
+CREATE TEMP MACRO export_quoted(embeds) AS coalesce(embeds ->> '$[0].record.record.uri', embeds ->> '$[0].record.uri');
+
 CREATE TEMP MACRO export_sorted(items) AS list_sort(coalesce(items, []), 'ASC');

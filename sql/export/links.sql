@@ -13,7 +13,7 @@ CREATE TEMP MACRO export_unless_trivial(letters) AS if(strlen(letters) >= 12, le
 
 CREATE TEMP VIEW export_numbers AS SELECT key, number FROM export_kept;
 
-CREATE TEMP VIEW export_by_author AS SELECT number, account FROM export_kept;
+CREATE TEMP VIEW export_by_author AS SELECT number, (account >> 64)::UBIGINT FROM export_kept;
 
 -- Copies often differ in whom they mention and where they link, so links count only in a text that has little else.
 CREATE TEMP VIEW export_texts AS
@@ -42,7 +42,8 @@ FROM export_media JOIN export_numbers USING (key), export_options
 WHERE pdq_quality >= min_pdq_quality AND regexp_full_match(pdq, '[0-9a-fA-F]{64}');
 
 CREATE TEMP VIEW export_by_thread AS
-SELECT number, unnest([uri, reply_parent, reply_root]) FROM posts JOIN export_numbers ON key = md5_number(uri);
+SELECT number, unnest([uri, reply_parent, reply_root, export_quoted(embeds)])
+FROM posts JOIN export_numbers ON key = md5_number(uri);
 
 CREATE TEMP VIEW export_by_link_host AS
 WITH urls AS (
@@ -54,3 +55,10 @@ WITH urls AS (
     FROM (SELECT uri AS subject, text FROM posts UNION ALL SELECT did, description FROM profiles)
 )
 SELECT number, skywatch_host(url) FROM urls JOIN export_numbers ON key = md5_number(subject);
+
+-- The split of a cluster that has this row as its earliest: 0 is train, 1 validation and 2 test. Nothing else decides it,
+-- such as the cluster's size or the room that is left, so later rows cannot move it.
+CREATE TEMP VIEW export_drawn_splits AS
+SELECT (lot >= train_share)::INTEGER + (lot >= train_share + validation_share)::INTEGER
+FROM (SELECT *, export_lot(seed || ' split', if(links_authors, account, key)) AS lot FROM export_kept, export_options)
+ORDER BY number ASC;

@@ -23,10 +23,10 @@ CREATE TEMP TABLE export_chosen_labels (val VARCHAR);
 CREATE TEMP TABLE export_chosen_labelers (src VARCHAR);
 
 CREATE TEMP TABLE export_reviewed (key UHUGEINT, cid_key UBIGINT, reviewed_at TIMESTAMP);
-CREATE TEMP TABLE export_clusters (number INTEGER, cluster INTEGER);
+CREATE TEMP TABLE export_clusters (cluster INTEGER, drawn_split TINYINT);
 
--- From 0 up to 1, and the same in every version of DuckDB.
-CREATE TEMP MACRO export_lot(purpose, key) AS ('0x' || md5(purpose || ' ' || key::VARCHAR)[:8])::UBIGINT / 4294967296;
+-- From 0 up to 1, and the same in every version of DuckDB. Turning a whole key into text is slow.
+CREATE TEMP MACRO export_lot(purpose, key) AS ('0x' || md5(purpose || ' ' || (key >> 64)::UBIGINT)[:8])::UBIGINT / 4294967296;
 
 CREATE TEMP MACRO export_is_profile(uri) AS ends_with(uri, '/app.bsky.actor.profile/self');
 

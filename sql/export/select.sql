@@ -5,12 +5,13 @@ SELECT false AS is_profile, md5_number(uri) AS key, md5_number(did) AS account,
     if(cid IS NULL, NULL, hash(cid)) AS cid_key,
     least(created_at, fetched_at) AS existed_at, -- an author can claim any date
     fetched_at AS stored_at,
-    origin IS NOT DISTINCT FROM 'sample' AS is_sampled, origin IS NOT DISTINCT FROM 'context' AS is_context
+    origin IS NOT DISTINCT FROM 'sample' AS is_sampled, origin IS NOT DISTINCT FROM 'context' AS is_context,
+    coalesce(origin IN ('fetched', 'context'), false) AS needs_label
 FROM posts
 WHERE contains(uri, '/app.bsky.feed.post/') -- skywatch-tail stored other records here too
 UNION ALL
 SELECT true, md5_number(did), md5_number(did), if(cid IS NULL, NULL, hash(cid)), fetched_at,
-    least(fetched_at, first_fetched_at), false, false
+    least(fetched_at, first_fetched_at), false, false, false
 FROM profiles LEFT JOIN (
     -- A profile is fetched again with each new label.
     SELECT split_part(uri, '/', 3) AS did, min(fetched_at) AS first_fetched_at
@@ -75,9 +76,19 @@ SELECT md5_number(did) FROM profiles WHERE list_contains(self_labels ->> '$[*]',
 UNION ALL
 SELECT key FROM export_verdicts JOIN export_terms USING (term) WHERE in_force AND val = '!no-unauthenticated';
 
+-- The records and accounts that are taken down: by a label, in Ozone, or by their host.
+CREATE TEMP TABLE export_down AS
+SELECT export_key(subject) AS key
+FROM (
+    FROM ({takedowns})
+    UNION ALL SELECT uri FROM active_labels WHERE val IN ('!takedown', '!suspend')
+    UNION ALL SELECT subject FROM ozone_subject_status WHERE takendown
+    UNION ALL SELECT did FROM accounts WHERE status IN ('takendown', 'suspended')
+) AS subjects(subject);
+
 CREATE TEMP VIEW export_not_looked_up AS SELECT md5_number(did) FROM accounts WHERE hides_from_logged_out IS NULL;
 
-CREATE TEMP TABLE export_subjects AS
+CREATE TEMP VIEW export_weighed AS
 WITH judged AS (
     SELECT key,
         bool_or(is_chosen) AS has_chosen,
@@ -87,6 +98,7 @@ WITH judged AS (
         bool_or(has_chosen_value OR val IN ('!takedown', '!suspend', '!hide')) AS is_doubtful,
         min(labeled_at) AS first_labeled_at,
         min(received_at) AS received_at,
+        min(if(is_chosen, received_at, NULL)) AS chosen_received_at,
         bool_or(is_chosen AND in_force) AS is_labeled,
         bool_or(is_chosen AND negated) AS is_retracted,
         min(if(is_chosen, labeled_at, NULL)) AS chosen_at,
@@ -122,7 +134,11 @@ WITH judged AS (
             ELSE coalesce(j.chosen_at, s.existed_at)
         END AS dated_at,
         -- When an export like this one could first have had it.
-        if(o.presumed_negatives AND NOT s.is_context, s.stored_at, greatest(s.stored_at, j.received_at)) AS arrived_at,
+        greatest(s.stored_at, CASE
+            WHEN evidence = 'reviewed_negative' THEN r.reviewed_at
+            WHEN j.chosen_received_at > j.received_at AND NOT o.other_label_negatives THEN j.chosen_received_at
+            WHEN s.needs_label OR NOT o.presumed_negatives THEN j.received_at
+        END) AS arrived_at,
         coalesce(
             CASE evidence
                 WHEN 'reviewed_negative' THEN r.cid_key = s.cid_key
@@ -132,7 +148,8 @@ WITH judged AS (
         ) AS content_matches,
         j.has_chosen, j.has_labels
     FROM (
-        SELECT *, key IN (FROM suspected) AS is_suspected, key IN (SELECT export_key(uri) FROM takedowns) AS is_taken_down
+        SELECT *, key IN (FROM suspected) AS is_suspected,
+            key IN (FROM export_down) OR account IN (FROM export_down) AS is_taken_down
         FROM export_stored
     ) s
     LEFT JOIN judged j ON j.key = s.key
@@ -150,8 +167,8 @@ SELECT is_profile, key, account, evidence, dated_at, content_matches, existed_at
             THEN 'out_of_range'
         WHEN key IN (SELECT key FROM export_deleted) OR account IN (SELECT key FROM export_deleted WHERE is_account) THEN 'deleted'
         WHEN NOT include_opted_out AND account IN (FROM export_opted_out) THEN 'opted_out'
-        WHEN NOT include_opted_out AND is_sampled AND evidence = 'presumed_negative' AND account IN (FROM export_not_looked_up)
-            THEN 'opt_out_unknown'
+        WHEN NOT include_opted_out AND (is_sampled OR is_context) AND has_labels IS NOT true
+            AND evidence <> 'reviewed_negative' AND account IN (FROM export_not_looked_up) THEN 'opt_out_unknown'
         WHEN NOT include_changed AND NOT content_matches THEN 'changed'
     END::ENUM (
         'expired', 'not_chosen', 'suspected', 'unlabeled', 'out_of_range', 'deleted', 'opted_out', 'opt_out_unknown',
@@ -161,13 +178,15 @@ FROM weighed, export_options;
 
 -- Numbered from the earliest, so that a cluster's lowest number stays on one row as the data grows. The negatives beyond
 -- the ratio are clustered too, so that those which are drawn make no difference to the splits.
-CREATE TEMP TABLE export_kept AS
-WITH positives AS (
+CREATE TEMP TABLE export_subjects AS
+WITH subjects AS MATERIALIZED (
+    FROM export_weighed
+), positives AS (
     SELECT is_profile, count(*) FILTER (evidence = 'labeled') AS positives
-    FROM export_subjects WHERE left_out IS NULL GROUP BY is_profile
+    FROM subjects WHERE left_out IS NULL GROUP BY is_profile
 ), surplus AS (
     SELECT key
-    FROM export_subjects JOIN positives USING (is_profile), export_options
+    FROM subjects JOIN positives USING (is_profile), export_options
     WHERE negatives_per_positive IS NOT NULL AND left_out IS NULL AND evidence <> 'labeled'
     -- What somebody has looked at and cleared comes first.
     QUALIFY row_number() OVER (
@@ -175,7 +194,13 @@ WITH positives AS (
         ORDER BY evidence IN ('other_label', 'presumed_negative') ASC, export_lot(seed || ' draw', key) ASC, key ASC
     ) > round(negatives_per_positive * positives)
 )
-SELECT (row_number() OVER (ORDER BY arrived_at ASC NULLS FIRST, dated_at ASC NULLS FIRST, key ASC) - 1)::INTEGER AS number,
-    * EXCLUDE (left_out, arrived_at), key NOT IN (FROM surplus) AS is_exported
-FROM export_subjects
-WHERE left_out IS NULL;
+SELECT (row_number() OVER earliest_first - 1)::INTEGER AS number,
+    * EXCLUDE (arrived_at), left_out IS NULL AND key NOT IN (FROM surplus) AS is_exported
+FROM subjects
+WINDOW earliest_first AS (ORDER BY left_out IS NULL DESC, arrived_at ASC NULLS FIRST, dated_at ASC NULLS FIRST, key ASC)
+ORDER BY number ASC;
+
+CREATE TEMP VIEW export_kept AS FROM export_subjects WHERE left_out IS NULL;
+
+-- `export_clusters` is filled in the order of the numbers. A join by place needs no memory.
+CREATE TEMP VIEW export_clustered AS FROM export_subjects POSITIONAL JOIN export_clusters WHERE is_exported;

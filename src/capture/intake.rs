@@ -17,7 +17,7 @@ pub const LIMITS: Limits = Limits {
     most: 20 << 20,
     longest: Duration::from_secs(1),
     pause: Duration::from_millis(50),
-    urgent_spacing: Duration::from_millis(300),
+    urgent_spacing: Duration::from_millis(350),
 };
 
 pub async fn send(feed: &Feed, chunks: &Sender<Chunk>, mut chunk: Chunk) {

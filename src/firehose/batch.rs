@@ -31,7 +31,7 @@ use tokio::time::{Instant, timeout_at};
 const MOST_BYTES: usize = 32 << 20;
 const SHORTEST_GATHERING: Duration = Duration::from_millis(100);
 /// The rules cost much for each batch, however small. So a trickle gathers this many times as long as they took.
-const TRICKLE_FACTOR: u32 = 24;
+const TRICKLE_FACTOR: u32 = 12;
 const TRICKLE_EVENTS: usize = 8000;
 const LONGEST_GATHERING: Duration = Duration::from_secs(2);
 const HANDLE_TIMEOUT: Duration = Duration::from_secs(3);

@@ -73,7 +73,7 @@ fn read_options(call: &Call, settings: &Settings, db: &Connection) -> Result<Opt
         ratio.with_context(|| format!("negatives_per_positive must be 0 or more, not {text}"))
     };
     let negatives_per_positive = call.text("negatives_per_positive")?.map(ratio).transpose()?;
-    let group_by = call.text("group_by")?.map(str::to_owned);
+    let (group_by, context) = (call.text("group_by")?.map(str::to_owned), call.flag("context", false)?);
     let (since, until) = call.period(db)?;
     Ok(Options {
         labels: choice(call, "labels")?,
@@ -86,9 +86,9 @@ fn read_options(call: &Call, settings: &Settings, db: &Connection) -> Result<Opt
         other_label_negatives: call.flag("other_label_negatives", negatives_per_positive.is_some())?,
         negatives_per_positive,
         seed: call.integer("seed", i64::MIN)?.unwrap_or(0),
-        links: Link::choose(call.named.get("links").map(Argument::items), group_by.is_some())?,
+        links: Link::choose(call.named.get("links").map(Argument::items), group_by.is_some(), context)?,
         group_by,
-        context: call.flag("context", false)?,
+        context,
         images: call.flag("images", false)?.then(|| settings.media.s3.clone()),
         reviewed_negatives: call.flag("reviewed_negatives", false)?,
         include_changed: call.flag("include_changed", false)?,

@@ -60,3 +60,12 @@ pub fn trim_cache(db: &Connection, most: u64) -> duckdb::Result<()> {
     *restored = (limit, db.query_row("SELECT current_setting('memory_limit')", [], |row| row.get(0))?);
     lowered
 }
+
+/// Gives the system what the extension's allocator has free, which would otherwise wait for its next busy moment.
+pub fn return_unused() {
+    unsafe extern "C" {
+        fn mi_collect(force: bool);
+    }
+    // SAFETY: mimalloc is linked in as the global allocator, and any thread may call this.
+    unsafe { mi_collect(true) }
+}

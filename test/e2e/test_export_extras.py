@@ -30,6 +30,8 @@ def test_other_labels_make_a_negative_unless_they_cast_doubt(rows):
     rows.post("spam", "spam")
     rows.post("rude", "rude")
     rows.post("hidden", "!takedown")
+    rows.post("banned", "rude")
+    rows.label(did("banned"), "!takedown")
     rows.label(rows.post("spam-elsewhere"), src=did("other"))
     rows.post("parent", origin="context")
     rows.profile("sampled", origin="sample")
@@ -83,6 +85,8 @@ def test_corrections_overrule_the_labeler_in_exports_and_backtests(rows, db):
     rows.label(rows.profile("bot"), "spam")
     rows.post("private", "spam")
     rows.label(did("private"), "!no-unauthenticated")
+    rows.add("accounts", did=did("unknown"))
+    rows.add("corrections", subject=rows.post("unknown", origin="sample"), val="spam", applies=True)
     for subject, val, applies in [
         *[(wrong, "spam", False), (missed, "spam", True), (revived, "spam", True)],
         *[(twice, "spam", True), (twice, "spam", False), (profile_uri(did("bot")), "spam", False)],
@@ -109,7 +113,8 @@ def test_corrections_overrule_the_labeler_in_exports_and_backtests(rows, db):
 
 @pytest.mark.both_versions
 def test_context_has_only_texts_that_may_be_shown(rows):
-    parents = {name: rows.post(name, text=name, origin="context") for name in ("open", "deleted", "private")}
+    parents = {name: rows.post(name, text=name, origin="context") for name in ("open", "deleted", "private", "down")}
+    rows.label(did("down"), "!takedown")
     rows.add("deletions", subject=parents["deleted"], reason="deleted", erased=False)
     rows.add("accounts", did=did("private"), hides_from_logged_out=True)
     for name, uri in (parents | {"absent": "at://did:web:a.test/app.bsky.feed.post/1"}).items():
@@ -120,11 +125,12 @@ def test_context_has_only_texts_that_may_be_shown(rows):
     rows.export("context := true")
 
     texts = {name: (row["parent_text"], row["quoted_text"]) for name, row in rows.read().items()}
-    assert texts == dict.fromkeys(("re-deleted", "re-private", "re-absent"), (None, None)) | {
+    assert texts == dict.fromkeys(("re-deleted", "re-private", "re-down", "re-absent"), (None, None)) | {
         "re-open": ("open", None),
         "quote": (None, "open"),
         "quote-with-media": (None, "open"),
     }
+    assert len({rows.read()[name]["cluster"] for name in ("re-open", "quote", "quote-with-media")}) == 1
     assert "parent_text" not in rows.db.column("SELECT column_name FROM (DESCRIBE 'dataset/profiles/train.parquet')")
 
 
@@ -134,7 +140,7 @@ def test_kept_pictures_load_as_images_and_those_of_a_takedown_never_go_out(shell
     labeler.label(net.post(author, "none"))
     labeler.label(picture_post(net, png("down"))[0], "!takedown")
     labeler.label(net.post(author, "shared with a takedown", embed=images(net.blob(author, png("down")))))
-    db = shell(HYDRATE_BLOBS="true", SKYWATCH_STORE_TAKEDOWN_BLOBS="true", **store.settings)
+    db = shell(SKYWATCH_STORE_TAKEDOWN_BLOBS="true", **store.settings)
     db.capture(labeler)
     assert len(store.objects()) == 3
 

@@ -213,12 +213,38 @@ def test_a_giant_cluster_names_the_link_that_built_it_and_how_to_turn_that_off(r
 
     assert (
         "100 of the 200 posts" in warning
-        and "link similar_image built it: without that, the largest has 2 rows" in warning
+        and "link similar_image built it: without that, its largest part has 2 rows" in warning
     )
     card = (tmp_path / "dataset/README.md").read_text()
     assert warning in card and "| `similar_image` | PDQ hashes within 31 bits | 100 | 2 |" in card
     result = rows.export(warning.rpartition("pass ")[2].rstrip("."), "overwrite := true")
     assert max(row["largest_cluster"] for row in result.values()) == 2
+
+
+def test_links_that_are_busy_elsewhere_get_no_blame(rows):
+    for number in range(50):
+        rows.post(f"copy{number}", "spam", text=COPIED, author=f"pair{number // 2}")
+        rows.post(f"busy{number}", "spam", author="busy" if number < 30 else None)
+
+    [warning] = (row["warning"] for row in rows.export().values() if row["largest_cluster"] == 50)
+
+    assert "together: text, similar_text." in warning and "links := 'author, image, similar_image'" in warning
+
+
+@pytest.mark.parametrize("negatives", ["false", "true"])
+def test_an_old_post_that_gets_the_label_later_moves_no_row(rows, negatives):
+    olds = []
+    for number in range(40):
+        olds.append(rows.post(f"old{number}", text=digest(number), fetched_at="2025-01-01", origin="fetched"))
+        rows.label(olds[-1], "rude", received_at="2025-01-01")
+        rows.label(rows.post(f"first{number}", text=digest(number)), received_at="2025-10-01")
+    arguments = ("labels := 'spam'", f"presumed_negatives := {negatives}")
+    before = rows.exported("split", *arguments)
+
+    for uri in olds:
+        rows.label(uri, received_at="2025-11-01")
+
+    assert before.items() < rows.exported("split", *arguments).items()
 
 
 def test_a_label_that_a_split_lacks_gets_a_warning(rows):

@@ -117,11 +117,11 @@ fn joined(effects: &[Effect]) -> String {
         Link::SimilarText => "A near copy of a text".to_owned(),
         Link::Image => "The same image or video".to_owned(),
         Link::SimilarImage => format!("PDQ hashes within {MAX_DISTANCE} bits"),
-        Link::Thread => "The same thread".to_owned(),
+        Link::Thread => "The same thread, or the same quoted post".to_owned(),
         Link::Host => "A link to the same host".to_owned(),
         Link::GroupBy => "The same value of `group_by`".to_owned(),
     };
-    let line = |Effect { link, joined, largest_without }: &Effect| {
+    let line = |Effect { link, joined, largest_without, .. }: &Effect| {
         vec![format!("`{}`", link.as_str()), meaning(*link), joined.to_string(), largest_without.to_string()]
     };
     format!(
@@ -136,7 +136,7 @@ fn joined(effects: &[Effect]) -> String {
 
 fn pictures(Counts { written, not_kept, withheld, missing }: &Counts) -> String {
     format!(
-        "## Images\n\nA row's first picture is in `image`, and any more are in `other_images`. Labeled pictures can be \
+        "## Images\n\nOne of a row's pictures is in `image`, and any more are in `other_images`. Labeled pictures can be \
          distressing, or illegal to hold.\n\n{}",
         table(
             "Written | Not kept | Under a takedown | Gone or changed",

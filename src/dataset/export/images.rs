@@ -3,7 +3,6 @@
 use super::parquet::{self, as_glob};
 use crate::config::S3Settings;
 use crate::host::interrupt::block_on;
-use crate::hydrate::taken_down_subjects;
 use crate::media::storage::Storage;
 use crate::store::sql::{literal, rows, value};
 use anyhow::{Context, Result};
@@ -46,9 +45,7 @@ pub struct Images<'a> {
 
 impl<'a> Images<'a> {
     pub fn new(db: &'a Connection, s3: &'a S3Settings) -> Result<Self> {
-        db.execute_batch(
-            &include_str!("../../../sql/export/withheld.sql").replace("{takedowns}", &taken_down_subjects()),
-        )?;
+        db.execute_batch(include_str!("../../../sql/export/withheld.sql"))?;
         Ok(Self { db, s3, counts: Counts::default() })
     }
 

@@ -18,13 +18,22 @@ pub struct Links {
     kinds: Vec<(Link, Clusters)>,
 }
 
-/// What one kind of link does to the exported rows.
+/// What one kind of link does to some rows.
 pub struct Effect {
     pub link: Link,
     /// The rows that it joins to another.
     pub joined: u64,
+    /// The largest cluster that it makes by itself.
+    pub largest_alone: u64,
     /// The largest cluster that the other kinds would leave.
     pub largest_without: u64,
+}
+
+/// What each kind of link does.
+pub struct Effects {
+    pub on_all: Vec<Effect>,
+    /// On the largest cluster of posts, and on that of profiles.
+    pub on_largest: [Vec<Effect>; 2],
 }
 
 /// Hashed values, each with the number of a row that has it.
@@ -33,7 +42,7 @@ type Values = Vec<(u64, u32)>;
 impl Links {
     pub fn find(db: &Connection, options: &Options, count: usize) -> Result<Self> {
         let mut kinds = Vec::new();
-        let (mut copies, mut texts) = read_texts(db, options)?;
+        let (mut copies, mut texts) = read_texts(db, options, count)?;
         for link in options.links.iter().copied() {
             let mut clusters = Clusters::new(count);
             let mut values = match link {
@@ -63,22 +72,37 @@ impl Links {
         numbers.map(|number| all.of(number)).collect()
     }
 
-    /// Counts only the rows that have the numbers `exported`.
-    pub fn effects(&mut self, exported: &[u32]) -> Vec<Effect> {
-        let (count, kinds) = (self.count, self.kinds.len());
-        let sizes = |cluster_of: &mut dyn FnMut(u32) -> u32| {
-            let mut sizes = vec![0u32; count];
-            exported.iter().for_each(|number| sizes[cluster_of(*number) as usize] += 1);
-            sizes.into_iter().map(u64::from)
-        };
-        let effect = |index: usize| {
+    /// `exported` are the numbers of the posts and of the profiles that count.
+    pub fn effects(&mut self, exported: &[Vec<u32>; 2], clusters: &[u32]) -> Effects {
+        let largest = exported.each_ref().map(|rows| {
+            let cluster = (0..).zip(sizes(rows, clusters)).max_by_key(|(_, size)| *size).map(|(cluster, _)| cluster);
+            Vec::from_iter(rows.iter().copied().filter(|row| Some(clusters[*row as usize]) == cluster))
+        });
+        let (all, mut effects) = (exported.concat(), [Vec::new(), Vec::new(), Vec::new()]);
+        for index in 0..self.kinds.len() {
             let (link, own) = &mut self.kinds[index];
-            let (link, joined) = (*link, sizes(&mut |number| own.of(number)).filter(|size| *size > 1).sum());
+            let (link, own) = (*link, Vec::from_iter((0..self.count as u32).map(|number| own.of(number))));
             let others = self.clusters(Some(link));
-            Effect { link, joined, largest_without: sizes(&mut |number| others[number as usize]).max().unwrap_or(0) }
-        };
-        (0..kinds).map(effect).collect()
+            for (rows, effects) in [&all, &largest[0], &largest[1]].into_iter().zip(&mut effects) {
+                let alone = sizes(rows, &own);
+                effects.push(Effect {
+                    link,
+                    joined: alone.iter().filter(|size| **size > 1).sum(),
+                    largest_alone: alone.into_iter().max().unwrap_or(0),
+                    largest_without: sizes(rows, &others).into_iter().max().unwrap_or(0),
+                });
+            }
+        }
+        let [on_all, on_largest @ ..] = effects;
+        Effects { on_all, on_largest }
     }
+}
+
+/// How many of the rows each cluster has.
+fn sizes(rows: &[u32], clusters: &[u32]) -> Vec<u64> {
+    let mut sizes = vec![0; clusters.len()];
+    rows.iter().for_each(|row| sizes[clusters[*row as usize] as usize] += 1);
+    sizes
 }
 
 /// The query gives a row's number and a text.
@@ -95,8 +119,8 @@ fn values(db: &Connection, query: &str) -> Result<Values> {
 }
 
 /// One pass serves exact and near copies, since reducing a text to its letters is slow.
-fn read_texts(db: &Connection, options: &Options) -> Result<(Values, Vec<Text>)> {
-    let (mut copies, mut texts) = (Vec::new(), Vec::new());
+fn read_texts(db: &Connection, options: &Options, count: usize) -> Result<(Values, Vec<Text>)> {
+    let (mut copies, mut texts) = (Vec::with_capacity(count), Vec::with_capacity(count));
     let wants_similar = options.links.contains(&Link::SimilarText);
     if !wants_similar && !options.links.contains(&Link::Text) {
         return Ok((copies, texts));

@@ -17,6 +17,7 @@ pub(super) use folder::holds_export;
 pub use options::{Link, Options, SPLITS, Shares, SplitBy};
 pub use summary::Summary;
 
+use crate::host::memory;
 use crate::progress::Progress;
 use anyhow::{Context, Result};
 use duckdb::Connection;
@@ -28,11 +29,12 @@ pub fn write(db: &Connection, options: &Options, folder: &Path, progress: &Progr
     selection::select(db, options)?;
     progress.set("step 2 of 3: joining copies, and splitting");
     let effects = splits::assign(db, options)?;
+    memory::return_unused();
     let mut summary = Summary::read(db)?;
     progress.set("step 3 of 3: writing the files");
     let images = files::write(db, options, &summary, folder)?;
     warnings::add(db, &mut summary, options, &effects, images.as_ref())?;
-    std::fs::write(folder.join(folder::CARD), card::render(db, options, &summary, &effects, images.as_ref())?)
+    std::fs::write(folder.join(folder::CARD), card::render(db, options, &summary, &effects.on_all, images.as_ref())?)
         .context("could not write the dataset card")?;
     Ok(summary)
 }

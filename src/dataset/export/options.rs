@@ -43,9 +43,11 @@ impl Link {
     const USUAL: [Self; 5] = [Self::Author, Self::Text, Self::SimilarText, Self::Image, Self::SimilarImage];
 
     /// In one order, however they were named.
-    pub fn choose(names: Option<Vec<String>>, has_group_by: bool) -> Result<Vec<Self>> {
+    pub fn choose(names: Option<Vec<String>>, has_group_by: bool, has_context: bool) -> Result<Vec<Self>> {
+        // A row's context would otherwise be another split's text.
+        let usual = Self::USUAL.into_iter().chain(has_context.then_some(Self::Thread)).collect();
         let parse = |names: Vec<String>| names.iter().map(|name| Self::parse(&name.to_ascii_lowercase())).collect();
-        let mut links: Vec<Self> = names.map_or(Ok(Self::USUAL.to_vec()), parse)?;
+        let mut links: Vec<Self> = names.map_or(Ok(usual), parse)?;
         ensure!(has_group_by || !links.contains(&Self::GroupBy), "links names group_by, but there is no group_by");
         links.extend(has_group_by.then_some(Self::GroupBy));
         links.sort_by_key(|link| *link as u8);

@@ -8,7 +8,7 @@ const PROFILES: &str = include_str!("../../../sql/export/part_profiles.sql");
 const CONTEXT: &str = include_str!("../../../sql/export/part_context.sql");
 
 /// A part is sorted in memory.
-const ROWS_PER_PART: u64 = 65_536;
+const ROWS_PER_PART: u64 = 40_960;
 /// Each part scans the tables, so beyond this many the parts grow instead.
 const MOST_PARTS: u64 = 32;
 

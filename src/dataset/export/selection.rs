@@ -2,6 +2,7 @@
 
 use super::options::{Link, Options};
 use crate::atproto::excerpt;
+use crate::hydrate::taken_down_subjects;
 use crate::media::MIN_PDQ_QUALITY;
 use crate::store::sql::column;
 use anyhow::{Result, bail, ensure};
@@ -35,7 +36,7 @@ pub fn select(db: &Connection, options: &Options) -> Result<()> {
     if options.reviewed_negatives {
         db.execute_batch(include_str!("../../../sql/export/reviewed.sql"))?;
     }
-    db.execute_batch(include_str!("../../../sql/export/select.sql"))?;
+    db.execute_batch(&include_str!("../../../sql/export/select.sql").replace("{takedowns}", &taken_down_subjects()))?;
     Ok(db.execute_batch(include_str!("../../../sql/export/examples.sql"))?)
 }
 

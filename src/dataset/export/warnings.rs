@@ -1,7 +1,7 @@
 //! What would make a model look better on an export than it is.
 
 use super::images::Counts;
-use super::links::Effect;
+use super::links::{Effect, Effects};
 use super::options::{Link, Options, SPLITS, Shares, SplitBy, percent};
 use super::summary::{Kind, Summary};
 use crate::atproto::excerpt;
@@ -25,10 +25,10 @@ pub fn add(
     db: &Connection,
     summary: &mut Summary,
     options: &Options,
-    effects: &[Effect],
+    effects: &Effects,
     images: Option<&Counts>,
 ) -> Result<()> {
-    for kind in summary.kinds.iter_mut().filter(|kind| kind.subjects() > 0) {
+    for (kind, effects) in summary.kinds.iter_mut().zip(&effects.on_largest).filter(|(kind, _)| kind.subjects() > 0) {
         for (split, warnings) in of_kind(db, kind, options, effects)?.into_iter().enumerate() {
             kind.files[split].warnings = warnings;
         }
@@ -107,7 +107,7 @@ fn giant_cluster(kind: &Kind, split: usize, options: &Options, effects: &[Effect
 fn blame(effects: &[Effect], largest: u64) -> String {
     let best =
         effects.iter().min_by_key(|effect| effect.largest_without).filter(|best| best.largest_without * 2 <= largest);
-    let suspects = effects.iter().filter(|effect| effect.joined * 2 > largest);
+    let suspects = effects.iter().filter(|effect| effect.largest_alone * 2 > largest);
     let blamed: Vec<Link> = best.map_or_else(|| suspects.map(|effect| effect.link).collect(), |best| vec![best.link]);
     let names = |links: Vec<Link>| Vec::from_iter(links.into_iter().map(Link::as_str)).join(", ");
     let others =
@@ -119,7 +119,7 @@ fn blame(effects: &[Effect], largest: u64) -> String {
     };
     match best {
         Some(Effect { link, largest_without, .. }) => format!(
-            "The link {} built it: without that, the largest has {largest_without} rows. If they are no copies, {remedy}.",
+            "The link {} built it: without that, its largest part has {largest_without} rows. If they are no copies, {remedy}.",
             link.as_str()
         ),
         None => format!("These links hold it together: {}. If its rows are no copies, {remedy}.", names(blamed)),
@@ -143,7 +143,7 @@ fn periods(db: &Connection) -> Result<Option<String>> {
     let describe = |row: &duckdb::Row| {
         Ok(format!(
             "The classes come from different periods: most positives were made from {}, and most negatives from {}. \
-             A model can learn the topics of the time instead; since and until choose one period.",
+             A model can learn the topics of the time instead, so keep one period of created_at.",
             row.get::<_, String>("positives")?,
             row.get::<_, String>("negatives")?
         ))
