@@ -29,13 +29,13 @@ SELECT md5_number(did), blob_cid, blob_type, mimetype, NULL, sha256, phash, pdq,
 FROM profile_blobs JOIN profiles USING (did)
 WHERE blob_cid = if(blob_type = 'avatar', avatar_cid, banner_cid);
 
-CREATE TEMP MACRO export_is_in_part(key, part, parts) AS (key >> 112)::INTEGER * parts // 65536 = part;
+CREATE TEMP MACRO export_part_of(key, parts) AS (key >> 112)::INTEGER * parts // 65536;
 
 -- For group_by, which comes before the clusters.
 CREATE TEMP MACRO export_unsplit_rows(profiles, part, parts) AS TABLE
 SELECT key, account, evidence, dated_at, content_matches, 0 AS cluster, false AS seen_earlier
 FROM export_kept
-WHERE is_profile = profiles AND export_is_in_part(key, part, parts);
+WHERE is_profile = profiles AND export_part_of(key, parts) = part;
 
 CREATE TEMP MACRO export_quoted(embeds) AS coalesce(embeds ->> '$[0].record.record.uri', embeds ->> '$[0].record.uri');
 

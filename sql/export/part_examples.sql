@@ -34,7 +34,7 @@ WITH verdicts AS MATERIALIZED (
         list(struct_pack(blob_cid, kind, mimetype, alt, sha256, phash, pdq, pdq_quality, ahash, width, height, storage_path))
             AS media,
         list(alt) FILTER (alt <> '') AS alt_text
-    FROM export_media
+    FROM export_part_media
     WHERE (key IN (SELECT key FROM export_part)) IS TRUE
     GROUP BY key
 )

@@ -2,7 +2,7 @@
 WITH chosen AS (
     SELECT *, md5_number(uri) AS key,
         coalesce(embeds -> '$[0].external', embeds -> '$[0].media.external') AS card
-    FROM posts
+    FROM export_part_posts
     WHERE (md5_number(uri) IN (SELECT key FROM export_part)) IS TRUE
 )
 SELECT uri, did, cid, text, created_at, is_reply, reply_parent, reply_root,

@@ -13,7 +13,7 @@ pub const ALL_CONNECTIONS: usize = CONNECTIONS + 1;
 const LEASE_TIMEOUT: Duration = Duration::from_secs(60);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A user's `SET` of these can reach every connection, and would change what our SQL means or how its rows arrive.
-const PINNED_SETTINGS: [&str; 8] = [
+const PINNED_SETTINGS: [&str; 9] = [
     "arrow_lossless_conversion = false",
     "arrow_output_version = '1.0'",
     "default_collation = ''",
@@ -21,6 +21,8 @@ const PINNED_SETTINGS: [&str; 8] = [
     "default_order = 'ASC'",
     "ieee_floating_point_ops = true",
     "integer_division = false",
+    // The default would hold half a million posts in memory while an export sorts them into parts.
+    "partitioned_write_flush_threshold = 32768",
     "preserve_insertion_order = true",
 ];
 /// The default database can be detached, and on 1.5 a connection that is in it then finds not even a function.

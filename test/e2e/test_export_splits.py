@@ -277,6 +277,8 @@ def test_a_file_that_is_made_in_parts_is_whole_and_in_order(rows, db, tmp_path):
         "INSERT INTO posts (uri, did) SELECT 'at://did:web:a.test/app.bsky.feed.post/' || range, 'did:web:a.test' "
         "FROM range(70000)"
     )
+    rows.picture("at://did:web:a.test/app.bsky.feed.post/7", digest(7), alt="the only one")
+    db.sql("""UPDATE posts SET langs = '["en"]', embeds = '[{"external": {"title": "a card"}}]'""")
     folder = tmp_path / "it's [a]=b*"
 
     rows.export("presumed_negatives := true", "shares := [1, 0, 0]", path=folder / "dataset")
@@ -285,3 +287,5 @@ def test_a_file_that_is_made_in_parts_is_whole_and_in_order(rows, db, tmp_path):
     assert {path.name for path in (tmp_path / "plain/dataset/posts").iterdir()} == {f"{s}.parquet" for s in SPLITS}
     keys = "SELECT md5_number(uri) AS key, lag(key) OVER () AS before FROM 'plain/dataset/posts/train.parquet'"
     assert db.rows(f"SELECT count(*), count(*) FILTER (key <= before) FROM ({keys})") == [(70000, 0)]
+    some = "SELECT uri[-2:], alt_text, langs, link_title FROM 'plain/dataset/posts/train.parquet' WHERE len(media) > 0"
+    assert db.rows(some) == [("/7", ["the only one"], ["en"], "a card")]

@@ -3,7 +3,7 @@
 use super::images::{self, Images};
 use super::options::{Options, SPLITS};
 use super::parquet;
-use super::parts::{parts_for, rows_query};
+use super::parts::{Sources, parts_for, rows_query};
 use super::summary::Summary;
 use anyhow::{Context, Result};
 use duckdb::Connection;
@@ -20,20 +20,28 @@ pub fn write(db: &Connection, options: &Options, summary: &Summary, folder: &Pat
     for (kind, is_profile) in summary.kinds.iter().zip([false, true]) {
         let subfolder = folder.join(kind.name);
         fs::create_dir(&subfolder).with_context(|| format!("could not create {}", subfolder.display()))?;
-        for (split, file) in kind.files.iter().enumerate() {
-            let path = subfolder.join(format!("{}.parquet", SPLITS[split]));
-            let (path, parts) = (path.to_str().context("the path is not valid UTF-8")?, parts_for(file.subjects));
+        let subfolder = subfolder.to_str().context("the path is not valid UTF-8")?;
+        let part_counts = kind.files.each_ref().map(|file| parts_for(file.subjects));
+        let dealt = (!is_profile && part_counts != [1; 3]).then(|| format!("{subfolder}/parts"));
+        dealt.iter().try_for_each(|dealt| Sources::deal(db, dealt, part_counts))?;
+        for (split, parts) in part_counts.into_iter().enumerate() {
+            let path = &format!("{subfolder}/{}.parquet", SPLITS[split]);
             let query = |part| {
                 let keys = format!(
                     "(SELECT * EXCLUDE (is_profile, split) FROM export_rows
-                      WHERE is_profile = {is_profile} AND split = {split} AND export_is_in_part(key, {part}, {parts}))"
+                      WHERE is_profile = {is_profile} AND split = {split} AND export_part_of(key, {parts}) = {part})"
                 );
-                format!("SELECT * EXCLUDE (key) FROM ({}) ORDER BY key ASC", rows_query(&keys, is_profile, options))
+                let sources = dealt.as_ref().map_or_else(Sources::tables, |dealt| Sources::dealt(dealt, split, part));
+                format!(
+                    "SELECT * EXCLUDE (key) FROM ({}) ORDER BY key ASC",
+                    rows_query(&keys, &sources, is_profile, options)
+                )
             };
             let (queries, without_images) = (Vec::from_iter((0..parts).map(query)), format!("{path}.text"));
             write_file(db, &queries, if images.is_some() { &without_images } else { path })?;
             images.iter_mut().try_for_each(|images| images.add(&without_images, path))?;
         }
+        dealt.iter().try_for_each(fs::remove_dir_all)?;
     }
     Ok(images.map(|images| images.counts))
 }

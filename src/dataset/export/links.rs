@@ -1,7 +1,7 @@
 //! Joins rows into clusters, by each kind of link apart, so that it can be told which kind built a large one.
 
 use super::options::{Link, Options};
-use super::parts::{parts_for, rows_query};
+use super::parts::{Sources, parts_for, rows_query};
 use crate::dataset::clusters::Clusters;
 use crate::dataset::near_duplicates::{self, Picture};
 use crate::dataset::similar_texts::{self, Text};
@@ -152,7 +152,12 @@ fn groups(db: &Connection, options: &Options, count: usize) -> Result<Values> {
     let (parts, mut all) = (parts_for(count as u64), Vec::new());
     for part in 0..parts {
         let [posts, profiles] = [false, true].map(|is_profile| {
-            rows_query(&format!("export_unsplit_rows({is_profile}, {part}, {parts})"), is_profile, options)
+            rows_query(
+                &format!("export_unsplit_rows({is_profile}, {part}, {parts})"),
+                &Sources::tables(),
+                is_profile,
+                options,
+            )
         });
         let rows = format!("SELECT * EXCLUDE (cluster, seen_earlier) FROM (({posts}) UNION ALL BY NAME ({profiles}))");
         let query = format!(
