@@ -13,9 +13,9 @@ const PROFILES: &str = include_str!("../../../sql/export/part_profiles.sql");
 const CONTEXT: &str = include_str!("../../../sql/export/part_context.sql");
 
 /// A part is sorted in memory.
-const ROWS_PER_PART: u64 = 40_960;
+const ROWS_PER_PART: u64 = 20_480;
 /// Each part scans the keys, and has a file open while the rows are dealt out. Beyond this many, the parts grow instead.
-const MOST_PARTS: u64 = 32;
+const MOST_PARTS: u64 = 48;
 
 pub fn parts_for(rows: u64) -> u64 {
     rows.div_ceil(ROWS_PER_PART).clamp(1, MOST_PARTS)
