@@ -8,7 +8,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-const TRY_NEXT: &str = "Try:  FROM skywatch_jobs();   FROM brief_posts;   FROM skywatch_help();   .quit";
+const TRY_NEXT: &str = "Try: FROM skywatch_jobs(); FROM labeled_posts_brief; FROM skywatch_help(); .quit";
 
 /// DuckDB's CLI, which runs `setup` unseen, shows the results of `shown`, and stays open.
 pub fn of_duckdb(mut command: Command, database: &Path, setup: &[String], shown: &[&str]) -> Command {

@@ -5,7 +5,7 @@ use crate::host::interrupt::{Interrupt, stopping_when};
 use crate::host::pool::roll_back;
 use crate::host::quoted;
 use crate::store::Database;
-use crate::store::sql::{column, literal};
+use crate::store::sql::{column, copy_database, literal};
 use anyhow::{Context, Result, bail, ensure};
 use duckdb::Connection;
 use std::fs;
@@ -30,7 +30,7 @@ pub fn write(db: &Connection, database: &Database, path: &Path) -> Result<u64> {
     let staging = stage_for(path, folder).with_context(unwritable)?;
     let (staged, name) = (staging.path().join("backup"), format!("skywatch_backup_{:x}", fastrand::u64(..)));
     db.execute_batch(&format!("ATTACH {} AS {name} (READ_WRITE)", literal(&staged.to_string_lossy())))?;
-    let copy = format!("BEGIN; COPY FROM DATABASE {} TO {name}; COMMIT; CHECKPOINT {name}", quoted(&database.name));
+    let copy = format!("BEGIN; {}; COMMIT; CHECKPOINT {name}", copy_database(&quoted(&database.name), &name));
     let interrupt = Interrupt::listen();
     let copied = stopping_when(db, || interrupt.has_come(), || db.execute_batch(&copy));
     let detached = roll_back(db).and_then(|()| Ok(db.execute_batch(&format!("DETACH {name}"))?));

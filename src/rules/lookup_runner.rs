@@ -69,32 +69,38 @@ impl LookupRunner {
                 fetch => fetches.extend(fetch.map(|fetch| (lookup, fetch))),
             }
         }
+        if fetches.is_empty() {
+            return Ok((late, faults));
+        }
         let began = Instant::now();
-        let run = async |(lookup, fetch): (usize, Fetch)| {
-            let outcome = tokio::time::timeout(timeout, fetch).await;
-            self.was_slow[lookup].store(began.elapsed() > SLOW, Relaxed);
-            (lookup, outcome)
+        let run = move |(lookup, fetch): (usize, Fetch)| async move {
+            (lookup, tokio::time::timeout(timeout, fetch).await, began.elapsed())
         };
-        let stopped = async {
-            while !(self.is_stopped)() {
-                tokio::time::sleep(crate::engine::POLL).await;
-            }
-        };
-        let outcomes = self.runtime.block_on(async {
-            tokio::select! {
-                biased;
-                outcomes = join_all(fetches.into_iter().map(run)) => Ok(outcomes),
-                // What was cut off must not pass for unknown.
-                () = stopped => bail!("interrupted"),
-            }
-        });
-        for (lookup, outcome) in outcomes? {
+        for (lookup, outcome, time) in self.wait_for(join_all(fetches.into_iter().map(run)))? {
+            self.was_slow[lookup].store(time > SLOW, Relaxed);
             match outcome {
                 Ok(outcome) => faults.extend(outcome.err()),
                 Err(_) => late.push(lookup),
             }
         }
         Ok((late, faults))
+    }
+
+    /// The work is a task of the runtime, since this thread may outlive that, and a timer of its own would then panic.
+    fn wait_for<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Result<T> {
+        let (done, result) = crossbeam_channel::bounded(1);
+        let task = self.runtime.spawn(async move { drop(done.send(work.await)) });
+        loop {
+            match result.recv_timeout(crate::engine::POLL) {
+                Ok(outcome) => return Ok(outcome),
+                Err(why) if why.is_timeout() && !(self.is_stopped)() => {}
+                // What was cut off must not pass for unknown.
+                Err(_) => {
+                    task.abort();
+                    bail!("interrupted")
+                }
+            }
+        }
     }
 
     /// Runs the rules on their candidates with what the lookups have now, and adds to the `hits` of the other rules.

@@ -1,6 +1,6 @@
 //! Creates the tables, or brings them up to this version.
 
-use super::sql::{columns_of, has_table, value};
+use super::sql::{columns_of, copy_database, has_table, value};
 use super::{Turn, Writer, comments, legacy};
 use crate::host::interrupt::stopping_when;
 use crate::host::pool::{Lease, Pool, roll_back};
@@ -109,7 +109,7 @@ pub async fn prepare(writer: &Writer, stop: &CancellationToken, progress: &Progr
         match &source {
             _ if found == VERSION => Ok(Change::Unchanged),
             Some(source) if found == 0 => {
-                db.execute_batch(&format!("COPY FROM DATABASE {source} TO {target}")).context(NOT_CREATED)?;
+                db.execute_batch(&copy_database(source, &target)).context(NOT_CREATED)?;
                 Ok(Change::Created)
             }
             _ if found == 0 && !legacy::is_present(db)? => {

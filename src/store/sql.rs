@@ -98,6 +98,11 @@ pub fn in_force(ties: &str) -> String {
     )
 }
 
+/// In one statement, DuckDB 1.5 would change a setting on the way, which `lock_configuration` refuses.
+pub fn copy_database(source: &str, target: &str) -> String {
+    format!("COPY FROM DATABASE {source} TO {target} (SCHEMA); COPY FROM DATABASE {source} TO {target} (DATA)")
+}
+
 pub fn has_rows(db: &Connection, source: &str) -> Result<bool> {
     value(db, &format!("SELECT EXISTS (FROM {source})"), [])
 }

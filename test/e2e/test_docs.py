@@ -114,7 +114,7 @@ def reader(net, shell, tmp_path, request):
 def test_the_readme_leads_from_an_empty_folder_to_a_scored_rule(reader, tmp_path):
     results = reader("README.md").follow()
 
-    [posts] = (rows for statement, rows in results.items() if "FROM brief_posts" in statement)
+    [posts] = (rows for statement, rows in results.items() if "FROM labeled_posts_brief" in statement)
     [[score]] = (rows for statement, rows in results.items() if "skywatch_backtest" in statement)
     assert {post["text"]: post["labels"] for post in posts} == {text: [val] for text, val in LABELED.items()}
     assert score == {"matched": 2, "precision": 0.5, "recall": 0.5}

@@ -74,8 +74,9 @@ def test_it_loads_and_captures_with_the_configuration_locked(shell, net, labeler
     labeler.label(net.post(net.account(), "hello"))
 
     db.capture(labeler)
+    db.sql("CALL skywatch_backup('copy.duckdb'); ATTACH 'copy.duckdb' AS copy")
 
-    assert db.column("SELECT text FROM posts") == ["hello"]
+    assert db.column("SELECT text FROM posts UNION ALL SELECT text FROM copy.posts") == ["hello", "hello"]
 
 
 @pytest.mark.both_versions

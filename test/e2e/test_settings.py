@@ -200,6 +200,7 @@ def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
         "BSKY_PASSWORD",
         "DB_PATH",
         "HTTPS_PROXY",
+        "SKYWATCH_MEMORY_LIMIT",
         "SKYWATCH_OZONE_ADMIN_PASSWORD",
         "SKYWATCH_SIGNING_KEY",
         "SKYWATCH_SLACK_WEBHOOK",

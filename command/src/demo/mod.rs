@@ -75,7 +75,7 @@ impl Tour<'_> {
             "This is a demo on a simulated network. Its accounts and posts are synthetic.\nFirst skywatch follows a labeler, and fetches what it has labeled.",
         )?;
         self.step(&format!("CALL skywatch_capture({}, {IDLE})", literal(world.labeler)))?;
-        self.query("FROM brief_posts ORDER BY text")?;
+        self.query("FROM labeled_posts_brief ORDER BY text")?;
         say("Images are hashed and not kept. Copies of one picture have like hashes.")?;
         self.query("SELECT alt, width, phash FROM blobs ORDER BY phash, alt")?;
         say("A rule is SQL. A backtest scores it against the labeler's decisions.")?;
@@ -105,7 +105,7 @@ impl Tour<'_> {
         self.query("SELECT is_appeal, reason FROM reports")?;
         self.step(&format!("CALL skywatch_act(action := 'unlabel', value := 'spam',\n    {APPEALS})"))?;
         self.step(&format!("CALL skywatch_act(action := 'acknowledge',\n    {APPEALS})"))?;
-        self.query("FROM brief_posts WHERE text ILIKE '%free coins%' ORDER BY text")?;
+        self.query("FROM labeled_posts_brief WHERE text ILIKE '%free coins%' ORDER BY text")?;
         self.unseen(&["CALL skywatch_stop()"])
     }
 
