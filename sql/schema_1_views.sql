@@ -14,3 +14,8 @@ CREATE OR REPLACE TEMP VIEW reports AS
 SELECT '' AS subject, false AS is_appeal, NULL::TIMESTAMP AS resolved_at WHERE false;
 
 CREATE OR REPLACE TEMP VIEW active_corrections AS SELECT '' AS subject, '' AS val, false AS applies WHERE false;
+
+CREATE OR REPLACE TEMP VIEW models AS
+SELECT '' AS name, '' AS kind, '' AS input, '' AS label, '' AS features, '' AS source, '' AS parameters, 0 AS version WHERE false;
+
+CREATE OR REPLACE TEMP VIEW image_texts AS SELECT '' AS blob_cid, '' AS text, 0::BIGINT AS blob_key WHERE false;

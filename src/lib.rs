@@ -20,6 +20,7 @@ mod locks;
 mod log;
 mod manual;
 pub mod media;
+mod models;
 mod monitor;
 mod net;
 mod ozone;

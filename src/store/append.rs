@@ -4,7 +4,7 @@ use crate::atproto::datetime::Time;
 use anyhow::Result;
 use duckdb::Connection;
 use duckdb::arrow::array::{
-    ArrayRef, BinaryArray, BooleanArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    ArrayRef, BinaryArray, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
 };
 use std::sync::Arc;
 
@@ -33,6 +33,7 @@ field! {
     &[u8] => BinaryArray, std::convert::identity;
     bool => BooleanArray, std::convert::identity;
     i64 => Int64Array, std::convert::identity;
+    f64 => Float64Array, std::convert::identity;
     i32 => Int64Array, i64::from;
     Time => TimestampMicrosecondArray, |time| time.0;
 }
