@@ -2,6 +2,7 @@
 
 mod account;
 mod identity;
+mod images;
 mod lookup;
 mod pdq_hashes;
 mod relationships;

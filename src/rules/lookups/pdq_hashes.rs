@@ -1,13 +1,12 @@
 //! The columns `pdq_hashes` and `pdq_variants`: the hashes of a record's images, as stored or else from a download that
 //! is not kept.
 
+use super::images::Images;
 use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
-use crate::atproto::cid::Cid;
-use crate::atproto::syntax::Did;
 use crate::cpu::compute;
 use crate::locks::lock;
-use crate::media::{self, MAX_IMAGE_BYTES, MIN_PDQ_QUALITY};
-use crate::net::{Fault, Pds, Urgency};
+use crate::media::{self, MIN_PDQ_QUALITY};
+use crate::net::Fault;
 use crate::store::sql::{among, key_of, rows};
 use anyhow::Result;
 use duckdb::Connection;
@@ -26,8 +25,7 @@ pub const HASHES: Column = column("pdq_hashes", |setup| Hashes::create(setup, fa
 pub const VARIANTS: Column = column("pdq_variants", |setup| Hashes::create(setup, true));
 
 struct Hashes {
-    pds: Pds,
-    may_download: bool,
+    images: Option<Images>,
     /// Only a picture gives its variants, so a stored hash then serves only where none may be downloaded.
     has_variants: bool,
     /// By CID. What is featureless or no image has none. It is trimmed between batches, since one may need more than it keeps.
@@ -36,21 +34,12 @@ struct Hashes {
 
 impl Hashes {
     fn create(setup: &Setup, has_variants: bool) -> Arc<dyn Lookup> {
-        let may_download = setup.settings.may_download_images && !setup.is_backtest;
-        Arc::new(Self {
-            pds: setup.net.pds.clone(),
-            may_download,
-            has_variants,
-            cache: Mutex::new(LruCache::new_unbounded()),
-        })
+        Arc::new(Self { images: Images::new(setup), has_variants, cache: Mutex::new(LruCache::new_unbounded()) })
     }
 
     async fn download(&self, cid: String, did: String) -> Result<(), Fault> {
-        let (Ok(did), Ok(parsed)) = (Did::parse(&did), Cid::parse(&cid)) else { return Ok(()) };
-        let bytes = match self.pds.checked_blob(&did, &parsed, MAX_IMAGE_BYTES, Urgency::Backlog).await {
-            Err(fault) if !fault.is_transient() => return Ok(()),
-            bytes => bytes?,
-        };
+        let Some(images) = &self.images else { return Ok(()) };
+        let Some(bytes) = images.download(&cid, &did).await? else { return Ok(()) };
         let has_variants = self.has_variants;
         let hash = move || {
             if has_variants { media::pdq_variants(&bytes) } else { media::telling_pdq(&bytes).map(Vec::from_iter) }
@@ -71,7 +60,7 @@ impl Lookup for Hashes {
         let images = events.flat_map(|event| event.images.iter().map(|cid| (cid.clone(), event.did.clone())));
         let mut lacking: HashMap<String, String> = images.filter(|(cid, _)| cache.get(cid).is_none()).collect();
         drop(cache);
-        let takes_stored = !self.has_variants || !self.may_download;
+        let takes_stored = !self.has_variants || self.images.is_none();
         if takes_stored && !lacking.is_empty() {
             let sql = format!(
                 "SELECT DISTINCT blob_cid, if(pdq_quality < {MIN_PDQ_QUALITY}, NULL, pdq) FROM all_blobs WHERE pdq IS NOT NULL AND {}",
@@ -82,7 +71,7 @@ impl Lookup for Hashes {
                 lock(&self.cache).insert(cid, Vec::from_iter(hash));
             }
         }
-        if lacking.is_empty() || !self.may_download {
+        if lacking.is_empty() || self.images.is_none() {
             return Ok(None);
         }
         Ok(Some(Box::pin(async move {
