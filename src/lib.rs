@@ -44,7 +44,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn load(connection: duckdb::Connection) -> anyhow::Result<host::entry::Offer> {
     net::install_tls_provider();
     let instance = Arc::new(functions::Instance::new(&connection)?);
-    functions::register_scalars(&connection)?;
+    functions::register_scalars(&connection, &instance)?;
     host::workers::register(&connection)?;
     let reopening = Arc::clone(&instance.lifetime.reopening);
     let table_functions = functions::table_functions(&instance);

@@ -1,34 +1,16 @@
 -- What ties rows to each other. Each export_by_* view gives a row's number and a value, and equal values are linked.
 
--- The pattern would take the spaces too, but each of its matches is slow.
-CREATE TEMP MACRO export_letters(text) AS
-    regexp_replace(strip_accents(lower(replace(text, ' ', ''))), '[^\pL\pN]+', '', 'g');
--- In a link, such as tiktok.com/@name, a name is no mention.
-CREATE TEMP MACRO export_without_mentions(text) AS
-    if(contains(text, '@'), regexp_replace(text, '(^|[^/])(?:@[\w.-]+)+', '\1', 'g'), text);
-CREATE TEMP MACRO export_without_links(text) AS
-    if(contains(text, '/'), regexp_replace(text, '(?i)https?://\S+|[\w.-]+\.[a-z]{2,}/\S*', '', 'g'), text);
--- In bytes, so that fewer letters suffice in scripts that say more with each.
-CREATE TEMP MACRO export_unless_trivial(letters) AS if(strlen(letters) >= 12, letters, NULL);
-
 CREATE TEMP VIEW export_numbers AS SELECT key, number FROM export_kept;
 
 CREATE TEMP VIEW export_by_author AS SELECT number, (account >> 64)::UBIGINT FROM export_kept;
 
--- Copies often differ in whom they mention and where they link, so links count only in a text that has little else.
-CREATE TEMP VIEW export_texts AS
+CREATE TEMP VIEW export_written_texts AS
 WITH texts AS (
     SELECT md5_number(uri) AS key, text FROM posts
     UNION ALL
     SELECT md5_number(did), unnest([description, concat_ws(' ', display_name, description)]) FROM profiles
-), unaddressed AS (
-    SELECT number, export_without_mentions(text) AS text FROM texts JOIN export_numbers USING (key)
-), lettered AS (
-    SELECT number, text, export_letters(export_without_links(text)) AS letters FROM unaddressed
 )
-SELECT number, coalesce(export_unless_trivial(letters), export_unless_trivial(export_letters(text))) AS content,
-    export_unless_trivial(letters) IS NOT NULL AS has_words
-FROM lettered;
+SELECT number, text FROM texts JOIN export_numbers USING (key);
 
 CREATE TEMP VIEW export_by_image AS
 SELECT number, coalesce(sha256, blob_cid)

@@ -1,5 +1,5 @@
 -- An export works in temporary tables, within one transaction. It runs this file, fills its tables, and goes on
--- with select.sql, examples.sql, links.sql, one of the split_by_*.sql, summary.sql and the part_*.sql.
+-- with select.sql, examples.sql, links.sql, texts.sql, one of the split_by_*.sql, summary.sql and the part_*.sql.
 --
 -- Temporary tables are not compressed, so those with a row per subject hold 16-byte keys and no text.
 
@@ -23,6 +23,8 @@ CREATE TEMP TABLE export_chosen_labels (val VARCHAR);
 CREATE TEMP TABLE export_chosen_labelers (src VARCHAR);
 
 CREATE TEMP TABLE export_reviewed (key UHUGEINT, cid_key UBIGINT, reviewed_at TIMESTAMP);
+-- Labels that count as never made.
+CREATE TEMP TABLE export_own_labels (src VARCHAR, uri VARCHAR, val VARCHAR, cts TIMESTAMP);
 CREATE TEMP TABLE export_clusters (cluster INTEGER, drawn_split TINYINT);
 
 -- From 0 up to 1, and the same in every version of DuckDB. Turning a whole key into text is slow.

@@ -41,7 +41,7 @@ WITH history AS (
         starts_with(uri, 'at://') AS spelling, -- a negation applies only to the same spelling of an account
         NOT neg AND (exp IS NULL OR exp > make_timestamp(epoch_us(now()))) AS in_force,
         if(cid IS NULL OR NOT (on_profile OR contains(uri, '/app.bsky.feed.post/')), NULL, hash(cid)) AS cid_key
-    FROM accepted_labels JOIN export_terms USING (src, val)
+    FROM accepted_labels JOIN export_terms USING (src, val) ANTI JOIN export_own_labels USING (src, uri, val, cts)
 )
 SELECT key, term, is_chosen, on_profile, in_force, neg AS negated,
     false AS is_correction, min(received_at) OVER whole AS received_at,
@@ -163,6 +163,8 @@ SELECT is_profile, key, account, evidence, dated_at, content_matches, existed_at
         WHEN evidence IS NULL AND is_context THEN 'context'
         WHEN evidence IS NULL AND presumed_negatives THEN 'suspected'
         WHEN evidence IS NULL THEN 'unlabeled'
+        WHEN evidence IN ('other_label', 'presumed_negative') AND key IN (SELECT export_key(uri) FROM export_own_labels)
+            THEN 'suspected'
         WHEN NOT coalesce((since IS NULL OR dated_at >= since) AND (until IS NULL OR dated_at < until), false)
             THEN 'out_of_range'
         WHEN key IN (SELECT key FROM export_deleted) OR account IN (SELECT key FROM export_deleted WHERE is_account) THEN 'deleted'

@@ -158,6 +158,13 @@ impl Call {
         self.text(name)?.map(parse).transpose()
     }
 
+    /// The share of all posts that have a label.
+    pub fn base_rate(&self) -> Result<Option<f64>> {
+        let rate = self.fraction("base_rate")?;
+        ensure!(rate != Some(0.0), "base_rate must be above 0, such as 0.001 for one post in a thousand");
+        Ok(rate)
+    }
+
     /// A time with no offset is in UTC.
     fn time(&self, name: &str, db: &duckdb::Connection) -> Result<Option<Time>> {
         let Some(text) = self.text(name)? else { return Ok(None) };

@@ -1,7 +1,6 @@
 //! `skywatch_export(path)`
 
 use super::{Instance, progress};
-use crate::config::Settings;
 use crate::dataset::Destination;
 use crate::dataset::export::{self, Link, Options, SPLITS, Shares, SplitBy, Summary};
 use crate::host::table_function::{Argument, Call, Cell, Row, TableFunction, Type};
@@ -53,7 +52,8 @@ impl TableFunction for Export {
             call.positional_text("the path")?.context("the path is NULL; give a folder or s3://bucket/prefix")?;
         let settings = instance.settings(call)?;
         let destination = Destination::parse(path, &settings)?;
-        let options = read_options(call, &settings, &*instance.pool.lease()?)?;
+        let images = call.flag("images", false)?.then(|| settings.media.s3.clone());
+        let options = Options { images, ..read_options(call, &*instance.pool.lease()?, false)? };
         // The snapshot ends before an upload starts, and is not taken for a destination that is refused.
         let overwrite = call.flag("overwrite", false)?;
         let summary = progress::showing("checking the destination", |progress| {
@@ -67,14 +67,15 @@ impl TableFunction for Export {
     }
 }
 
-fn read_options(call: &Call, settings: &Settings, db: &Connection) -> Result<Options> {
+/// `adds_negatives` is whether those that nobody has looked at are wanted unless the call says otherwise.
+pub fn read_options(call: &Call, db: &Connection, adds_negatives: bool) -> Result<Options> {
     let ratio = |text: &str| {
         let ratio = text.parse::<f64>().ok().filter(|ratio| ratio.is_finite() && *ratio >= 0.0);
         ratio.with_context(|| format!("negatives_per_positive must be 0 or more, not {text}"))
     };
     let negatives_per_positive = call.text("negatives_per_positive")?.map(ratio).transpose()?;
     let (group_by, context) = (call.text("group_by")?.map(str::to_owned), call.flag("context", false)?);
-    let (since, until) = call.period(db)?;
+    let ((since, until), adds_negatives) = (call.period(db)?, adds_negatives || negatives_per_positive.is_some());
     Ok(Options {
         labels: choice(call, "labels")?,
         labelers: choice(call, "labelers")?,
@@ -82,14 +83,15 @@ fn read_options(call: &Call, settings: &Settings, db: &Connection) -> Result<Opt
         until,
         shares: call.named.get("shares").map(|shares| Shares::parse(&shares.items())).transpose()?.unwrap_or_default(),
         split_by: call.text("split_by")?.map(SplitBy::parse).transpose()?.unwrap_or_default(),
-        presumed_negatives: call.flag("presumed_negatives", negatives_per_positive.is_some())?,
-        other_label_negatives: call.flag("other_label_negatives", negatives_per_positive.is_some())?,
+        presumed_negatives: call.flag("presumed_negatives", adds_negatives)?,
+        other_label_negatives: call.flag("other_label_negatives", adds_negatives)?,
         negatives_per_positive,
         seed: call.integer("seed", i64::MIN)?.unwrap_or(0),
         links: Link::choose(call.named.get("links").map(Argument::items), group_by.is_some(), context)?,
         group_by,
         context,
-        images: call.flag("images", false)?.then(|| settings.media.s3.clone()),
+        images: None,
+        ignores_own_labels: false,
         reviewed_negatives: call.flag("reviewed_negatives", false)?,
         include_changed: call.flag("include_changed", false)?,
         include_opted_out: call.flag("include_opted_out", false)?,

@@ -11,6 +11,7 @@ mod backup;
 mod capture;
 mod check_labeler;
 mod declare_labels;
+mod drop_model;
 mod drop_rule;
 mod export;
 mod forget;
@@ -37,13 +38,17 @@ mod run;
 mod running;
 mod save_case;
 mod save_rules;
+mod score;
 mod serve;
 mod settings;
 mod setup_labeler;
 mod similar;
 mod status;
 mod stop;
+mod suspects;
 mod text;
+mod thresholds;
+mod train;
 mod try_rules;
 mod undo;
 mod wait;
@@ -101,6 +106,10 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<similar::Similar>,
         define::<status::Status>,
         define::<stop::Stop>,
+        define::<drop_model::DropModel>,
+        define::<suspects::Suspects>,
+        define::<thresholds::Thresholds>,
+        define::<train::Train>,
         define::<try_rules::TryRules>,
         define::<wait::Wait>,
         define::<watch::Watch>,
@@ -108,7 +117,7 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
     all.into_iter().flat_map(|define| define(instance, &options)).collect()
 }
 
-pub fn register_scalars(connection: &duckdb::Connection) -> anyhow::Result<()> {
+pub fn register_scalars(connection: &duckdb::Connection, instance: &Instance) -> anyhow::Result<()> {
     let all = [
         register::<hashes::Ahash>,
         register::<hashes::Hamming>,
@@ -117,8 +126,11 @@ pub fn register_scalars(connection: &duckdb::Connection) -> anyhow::Result<()> {
         register::<matching::Match<false>>,
         register::<matching::Match<true>>,
         register::<matching::MatchPdq>,
+        register::<score::Embed>,
+        register::<score::Explain>,
+        register::<score::Score>,
         register::<text::IsMisleading>,
         register::<text::Normalize>,
     ];
-    all.into_iter().try_for_each(|register| register(connection))
+    all.into_iter().try_for_each(|register| register(connection, &instance.pool))
 }

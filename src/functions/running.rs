@@ -10,9 +10,9 @@ use crate::log;
 use crate::net::Net;
 use crate::progress::Progress;
 use crate::rules::Environment;
-use crate::store::sql::{column, literal};
+use crate::store::sql::{column, explain_failed_query, literal};
 use crate::store::{Turn, schema, snapshot};
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use tokio_util::sync::CancellationToken;
@@ -39,13 +39,7 @@ impl Instance {
         let sql = format!("SELECT #1::VARCHAR FROM query({})", literal(query));
         let found =
             snapshot(&db, |db| stopping_when(db, || interrupt.has_come(), || column::<Option<String>>(db, &sql, [])));
-        let explain = |error: anyhow::Error| {
-            anyhow!(
-                "the query failed: {}. It runs on skywatch's own connection, which sees no temporary table, data frame or uncommitted row of yours",
-                error.to_string().split("\nLINE ").next().unwrap_or_default().trim()
-            )
-        };
-        Ok(found.map_err(explain)?.into_iter().flatten().collect())
+        Ok(found.map_err(explain_failed_query)?.into_iter().flatten().collect())
     }
 
     /// Runs `work` on the network without writing to the database. Ctrl-C ends it.

@@ -17,6 +17,7 @@ pub enum Type {
     Timestamp,
     Interval,
     TextList,
+    FloatList,
     Json,
     /// For an argument that may be text, a number or a list.
     Any,
@@ -37,6 +38,7 @@ pub enum Cell {
     Timestamp(i64),
     Interval(Duration),
     TextList(Vec<String>),
+    FloatList(Vec<f32>),
 }
 
 pub type Row = Vec<Cell>;
@@ -46,7 +48,7 @@ pub(super) fn write(output: &mut dyn WritableVector, kind: Type, row: usize, cel
     // SAFETY: each arm writes the Rust type that DuckDB stores for that column type, and the slice checks the row.
     unsafe {
         match (kind, cell) {
-            (Type::TextList, Cell::Null) => output.list_vector().set_null(row),
+            (Type::TextList | Type::FloatList, Cell::Null) => output.list_vector().set_null(row),
             (_, Cell::Null) => output.flat_vector().set_null(row),
             (Type::Text | Type::Json, Cell::Text(text)) => output.flat_vector().insert(row, text.as_str()),
             (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(number)) => {
@@ -68,6 +70,13 @@ pub(super) fn write(output: &mut dyn WritableVector, kind: Type, row: usize, cel
                 let child = list.child(start + items.len());
                 items.iter().enumerate().for_each(|(index, item)| child.insert(start + index, item.as_str()));
                 list.set_len(start + items.len());
+                list.set_entry(row, start, items.len());
+            }
+            (Type::FloatList, Cell::FloatList(items)) => {
+                let mut list = output.list_vector();
+                let (start, end) = (list.len(), list.len() + items.len());
+                list.child(end).as_mut_slice_with_len::<f32>(end)[start..].copy_from_slice(items);
+                list.set_len(end);
                 list.set_entry(row, start, items.len());
             }
             _ => return false,
@@ -93,6 +102,7 @@ impl Type {
                 json.set_alias("JSON");
                 return json;
             }
+            Self::FloatList => return LogicalTypeHandle::list(&LogicalTypeId::Float.into()),
             Self::TextList => return LogicalTypeHandle::list(&Self::Text.logical()),
         })
     }
@@ -108,7 +118,7 @@ macro_rules! cell_from {
     };
 }
 
-cell_from!(String => Text, &str => Text, i64 => Integer, f64 => Double, bool => Boolean, Duration => Interval, Vec<String> => TextList);
+cell_from!(String => Text, &str => Text, i64 => Integer, f64 => Double, bool => Boolean, Duration => Interval, Vec<String> => TextList, Vec<f32> => FloatList);
 
 impl<T: Into<Cell>> From<Option<T>> for Cell {
     fn from(value: Option<T>) -> Self {

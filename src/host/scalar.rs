@@ -1,10 +1,11 @@
 //! Turns plain Rust functions into DuckDB scalar functions.
 
 use super::cell::{Cell, Type, write};
+use super::pool::Pool;
 use crate::failure::in_words;
 use anyhow::Result;
 use duckdb::Connection;
-use duckdb::core::DataChunkHandle;
+use duckdb::core::{DataChunkHandle, LogicalTypeId};
 use duckdb::types::DuckString;
 use duckdb::vscalar::{ScalarFunctionSignature, VScalar};
 use duckdb::vtab::arrow::WritableVector;
@@ -12,24 +13,29 @@ use libduckdb_sys::v1 as ffi;
 use std::error::Error;
 use std::marker::PhantomData;
 use std::ops::Range;
+use std::sync::Arc;
 
 pub trait ScalarFunction: 'static {
     const NAME: &'static str;
     const ARGUMENTS: &'static [Type];
+    /// Those of a second form, if it has one.
+    const OTHER_ARGUMENTS: Option<&'static [Type]> = None;
     const RESULT: Type;
 
     /// Returns a value for each row.
     fn run(rows: &Rows) -> Result<Vec<Cell>>;
 }
 
-pub fn register<F: ScalarFunction>(connection: &Connection) -> Result<()> {
-    Ok(connection.register_scalar_function::<Adapter<F>>(F::NAME)?)
+pub fn register<F: ScalarFunction>(connection: &Connection, pool: &Arc<Pool>) -> Result<()> {
+    Ok(connection.register_scalar_function_with_state::<Adapter<F>>(F::NAME, pool)?)
 }
 
 /// The arguments of some rows. `None` is NULL.
 pub struct Rows<'a> {
     chunk: &'a DataChunkHandle,
     types: &'static [Type],
+    /// For a function that reads tables.
+    pub pool: &'a Arc<Pool>,
 }
 
 /// A column of lists of texts.
@@ -69,6 +75,11 @@ impl<'a> Strings<'a> {
 }
 
 impl<'a> Rows<'a> {
+    /// Tells a function's two forms apart.
+    pub fn is_blob(&self, column: usize) -> bool {
+        self.chunk.flat_vector(column).logical_type().id() == LogicalTypeId::Blob
+    }
+
     pub fn bytes(&self, column: usize) -> Vec<Option<&'a [u8]>> {
         assert!(matches!(self.types[column], Type::Text | Type::Blob));
         // SAFETY: DuckDB hands over a flat vector of the declared type, with `len` rows.
@@ -113,11 +124,11 @@ impl<'a> Lists<'a> {
 struct Adapter<F>(PhantomData<F>);
 
 impl<F: ScalarFunction> VScalar for Adapter<F> {
-    type State = ();
+    type State = Arc<Pool>;
 
-    fn invoke(_: &(), chunk: &mut DataChunkHandle, output: &mut dyn WritableVector) -> Result<(), Box<dyn Error>> {
+    fn invoke(pool: &Arc<Pool>, chunk: &mut DataChunkHandle, output: &mut dyn WritableVector) -> Result<(), Box<dyn Error>> {
         let cells =
-            F::run(&Rows { chunk, types: F::ARGUMENTS }).map_err(|why| format!("{}: {}", F::NAME, in_words(&why)))?;
+            F::run(&Rows { chunk, types: F::ARGUMENTS, pool }).map_err(|why| format!("{}: {}", F::NAME, in_words(&why)))?;
         match cells.len() == chunk.len()
             && cells.iter().enumerate().all(|(row, cell)| write(output, F::RESULT, row, cell))
         {
@@ -127,9 +138,9 @@ impl<F: ScalarFunction> VScalar for Adapter<F> {
     }
 
     fn signatures() -> Vec<ScalarFunctionSignature> {
-        vec![ScalarFunctionSignature::exact(
-            F::ARGUMENTS.iter().map(|kind| kind.logical()).collect(),
-            F::RESULT.logical(),
-        )]
+        let form = |types: &[Type]| {
+            ScalarFunctionSignature::exact(types.iter().map(|kind| kind.logical()).collect(), F::RESULT.logical())
+        };
+        [F::ARGUMENTS].into_iter().chain(F::OTHER_ARGUMENTS).map(form).collect()
     }
 }

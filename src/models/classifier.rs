@@ -159,6 +159,7 @@ mod tests {
     fn fitted(points: &[(&str, &[f32], bool)]) -> Classifier {
         let example = |(text, embedding, is_positive): &(&str, &[f32], bool)| Example {
             key: 0,
+            subject: None,
             text: (*text).into(),
             embedding: (*embedding).into(),
             is_positive: *is_positive,

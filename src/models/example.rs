@@ -12,6 +12,8 @@ words!(
 pub struct Example {
     /// `md5_number_lower` of the text or of the image's CID, by which a backtest knows it.
     pub key: u64,
+    /// Only where it is asked for, since it is as large as the text.
+    pub subject: Option<Box<str>>,
     pub text: Box<str>,
     /// Empty unless the classifier is trained on embeddings.
     pub embedding: Box<[f32]>,

@@ -58,7 +58,7 @@ mod tests {
 
     fn folds_of(points: &[(u32, bool)]) -> Vec<usize> {
         let example = |&(cluster, is_positive): &(u32, bool)| {
-            Example { key: 0, text: "".into(), embedding: [].into(), is_positive, split: Split::Train, cluster }
+            Example { key: 0, subject: None, text: "".into(), embedding: [].into(), is_positive, split: Split::Train, cluster }
         };
         assign(&Vec::from_iter(&Vec::from_iter(points.iter().map(example))), 2)
     }

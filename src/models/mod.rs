@@ -22,4 +22,4 @@ pub use description::{Description, Input, IsStopped, Kind, Medium, check_name};
 pub use example::{Example, Split};
 pub use explain::explain;
 pub use model::{Model, find, load};
-pub use service::Service;
+pub use stored::{has_learnt_from, require};

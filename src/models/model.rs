@@ -10,7 +10,7 @@ use super::stored;
 use crate::atproto::excerpt;
 use crate::host::quoted;
 use crate::locks::lock;
-use crate::store::sql::{column, value};
+use crate::store::sql::{among, column, key_of, rows, value};
 use crate::text::normalize;
 use anyhow::{Context, Result, bail, ensure};
 use duckdb::Connection;
@@ -149,9 +149,21 @@ impl Model {
     }
 
     /// The score of what its embedder has made.
-    pub fn score_embedding(&self, embedding: &[f32]) -> Option<f64> {
+    fn score_embedding(&self, embedding: &[f32]) -> Option<f64> {
         let Body::Linear(classifier, _) = &self.body else { return None };
         Some(sigmoid(classifier.margin_of_embedding(embedding)))
+    }
+
+    /// The scores of those images whose embeddings are stored, by their CIDs.
+    pub fn score_stored_images<'a>(&self, db: &Connection, cids: impl Iterator<Item = &'a String>) -> Result<Vec<(String, f64)>> {
+        let Some(embedder) = self.embedder() else { return Ok(Vec::new()) };
+        let sql = format!(
+            "SELECT blob_cid, to_json(embedding)::VARCHAR FROM image_embeddings WHERE model_version = ? AND {}",
+            among("blob_key", cids.map(|cid| key_of(cid)))
+        );
+        let found = rows(db, &sql, [embedder.description.version], |row| <(String, String)>::try_from(row))?;
+        let score = |(cid, json): (String, String)| Some((cid, self.score_embedding(&serde_json::from_str::<Vec<f32>>(&json).ok()?)?));
+        Ok(found.into_iter().filter_map(score).collect())
     }
 
     /// A vector of length one for each input, or `None` for bytes that are no image.

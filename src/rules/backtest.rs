@@ -3,11 +3,13 @@
 use super::definition::{Kind, Mode, Target};
 use super::editing::no_such_rule;
 use super::evaluator::{Environment, Evaluator, Purpose};
+use super::expression::Expression;
 use super::history::{self, BATCH};
 use crate::actions::Action;
 use crate::atproto::datetime::Time;
 use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
+use crate::models::{self, Medium};
 use crate::progress::Progress;
 use crate::store::Append;
 use crate::store::sql::{literal, rows, timestamp, value};
@@ -84,6 +86,7 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
     execute("CREATE OR REPLACE TEMP TABLE skywatch_hits (hit BIGINT)")?;
     execute(&format!("CREATE OR REPLACE TEMP TABLE skywatch_history AS {timeline}"))?;
     let mut notes = BTreeSet::new();
+    let mut missed = 0;
     let total = value::<usize>(db, "SELECT count(*) FROM skywatch_history", [])?;
     for first in (0..total).step_by(BATCH) {
         progress.set(format!("{first} of {total} events"));
@@ -91,6 +94,7 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
             "FROM skywatch_history WHERE history_number >= {first} AND history_number < {first} + {BATCH} ORDER BY history_number ASC"
         );
         let outcome = evaluator.run(db, &history::events(db, &batch)?.0, None)?;
+        missed += outcome.totals.values().map(|totals| totals.missed).sum::<usize>();
         Append::new(&outcome.hits)
             .column("hit", |(number, _)| (first + number) as i64)
             .into_temporary(db, "skywatch_hits")?;
@@ -104,6 +108,11 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
             .iter()
             .map(|(name, error)| format!("{name} failed on some events, which count as no match: {error}"));
         notes.extend(failures.chain(outcome.warnings).take(3usize.saturating_sub(notes.len())));
+    }
+
+    notes.extend((missed > 0).then(|| format!("a model gave no score for {missed} events")));
+    for model in BTreeSet::from_iter(compiled.models().chain(Expression::parse(db, &rule.condition)?.called_models(db)?)) {
+        notes.extend(note_on_training_rows(db, &model, rule.kind, &bound(">=", since))?);
     }
 
     progress.set("comparing with the labels");
@@ -146,4 +155,28 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
         notes,
         cases: rows(db, &cases, [], |row| row.try_into())?,
     })
+}
+
+/// A model knows its training rows by heart, so a score on those says little of how it will do on new ones.
+fn note_on_training_rows(db: &Connection, model: &str, kind: Kind, period: &str) -> Result<Option<String>> {
+    let Some(description) = models::require(db, model).ok().filter(|one| one.check_is_trained_here().is_ok()) else {
+        return Ok(None);
+    };
+    let contents = match description.medium {
+        Medium::Text => "if(kind = 'profile', concat_ws(chr(10), nullif(json ->> '$.displayName', ''), nullif(json ->> '$.description', '')), json ->> '$.text')",
+        Medium::Image => "unnest(regexp_extract_all(json, 'baf[a-z2-7]+'))",
+    };
+    let sql = format!(
+        "SELECT count(DISTINCT history_number)
+         FROM (SELECT history_number, {contents} AS content FROM skywatch_history WHERE kind IN {} AND {period}) WHERE {}",
+        Kind::list([kind]),
+        models::has_learnt_from(model, "content")
+    );
+    let known: usize = value(db, &sql, [])?;
+    Ok((known > 0).then(|| {
+        format!(
+            "{known} of the events are among the training rows of the model {model}, so this flatters it; \
+             skywatch_thresholds('{model}') has figures on held-out examples"
+        )
+    }))
 }

@@ -3,8 +3,9 @@
 use super::batch::{Batch, describe};
 use super::definition::{Counter, Fields, InField, Rule};
 use super::expression::Expression;
-use super::lookups::{COLUMNS, column_names};
+use super::lookups::{COLUMNS, LookupId, SCORES, column_names};
 use crate::atproto::fingerprint;
+use crate::models;
 use crate::store::shortage::Shortage;
 use crate::store::sql::column;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -22,8 +23,7 @@ pub struct CompiledRule {
     pub explanation: Option<String>,
     /// Differs between definitions, so that a changed rule does not run on an event that waited for the old one.
     pub version: i64,
-    /// The positions of the lookups that it needs.
-    pub lookups: Vec<usize>,
+    pub lookups: Vec<LookupId>,
     /// For the position of a lookup: a list of texts, which are what the rule asks it about.
     pub lookup_arguments: Vec<(usize, String)>,
     /// Picks the events that it needs those for.
@@ -96,6 +96,19 @@ fn lookup_arguments(batch: &Batch, expression: &Expression, index: usize) -> Res
     Ok(lists)
 }
 
+/// The models whose scores an expression reads.
+fn models_of(batch: &Batch, expression: &Expression) -> Result<Vec<String>> {
+    if !expression.refers_to(&[SCORES]) || binds_without(batch, &expression.sql, &[SCORES]) {
+        return Ok(Vec::new());
+    }
+    let name = |field: Option<String>| {
+        let field = field.context("it must name a model, as in scores.spam")?;
+        ensure!(field == field.to_ascii_lowercase(), "a model's name is in lower case, unlike in scores.{field}");
+        Ok(field)
+    };
+    expression.fields_of(SCORES).into_iter().map(name).collect()
+}
+
 /// Refuses a rule that cannot run now. No statement fails for one that can, since on DuckDB 2.0 that ends a transaction.
 pub fn check_rule(batch: &Batch, rule: &Rule, has_counters: bool) -> Result<()> {
     let check = |text: &str| {
@@ -107,6 +120,9 @@ pub fn check_rule(batch: &Batch, rule: &Rule, has_counters: bool) -> Result<()> 
         );
         let found = found?;
         (0..COLUMNS.len()).try_for_each(|index| lookup_arguments(batch, &expression, index).map(drop))?;
+        for name in models_of(batch, &expression)? {
+            models::require(batch.db, &name)?.check_scores()?;
+        }
         Ok(found)
     };
     in_field("condition", check(&rule.condition).and_then(|found| check_is_boolean(&found)))?;
@@ -130,13 +146,21 @@ impl CompiledRule {
         let needs = |column: &str, fields: &[&str]| {
             expressions().any(|one| one.refers_to_fields(column, fields) && !binds_without(batch, &one.sql, &[column]))
         };
-        let lookups =
+        let mut positions =
             Vec::from_iter((0..COLUMNS.len()).filter(|index| needs(COLUMNS[*index].column, COLUMNS[*index].fields)));
         let mut arguments = Vec::new();
-        for (index, expression) in lookups.iter().flat_map(|index| expressions().map(move |one| (*index, one))) {
+        for (index, expression) in positions.iter().flat_map(|index| expressions().map(move |one| (*index, one))) {
             let lists = in_field("condition", lookup_arguments(batch, expression, index))?;
             arguments.extend(lists.into_iter().map(|list| (index, list)));
         }
+        let mut lookups = Vec::new();
+        for position in positions.extract_if(.., |position| COLUMNS[*position].column == SCORES) {
+            for expression in expressions() {
+                let names = in_field("condition", models_of(batch, expression))?;
+                lookups.extend(names.into_iter().map(|name| LookupId { position, field: Some(name) }));
+            }
+        }
+        lookups.extend(positions.into_iter().map(|position| LookupId { position, field: None }));
         let (names, reads_counters) = (column_names(), needs(COUNTERS, &[]));
         let without =
             |columns: &[&str]| condition.without(batch.db, columns, &|sql| binds_without(batch, sql, columns));
@@ -162,6 +186,11 @@ impl CompiledRule {
             reads_counters,
             rule,
         })
+    }
+
+    /// The models whose scores it reads.
+    pub fn models(&self) -> impl Iterator<Item = String> {
+        self.lookups.iter().filter_map(|id| id.field.clone())
     }
 
     /// Whether it may read this counter.

@@ -5,7 +5,7 @@ use super::compile::{CompiledCounter, CompiledRule};
 use super::counters::{Counted, Counters};
 use super::definition::Kind;
 use super::event::Event;
-use super::lookup_runner::{Candidates, Hit, LookupRunner, needs};
+use super::lookup_runner::{Candidates, Hit, LookupRunner, Wait, needs};
 use super::lookups::Setup;
 use super::rulebook::Rulebook;
 use super::slow::{Remedy, Slow};
@@ -23,10 +23,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const LONGEST_EXPLANATION: usize = 1000;
-/// How long a live batch waits for a lookup that has been quick so far.
-const BATCH_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a page of waiting events waits, before what is still lacking counts as unknown.
-const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What rules run with.
 #[derive(Clone)]
@@ -141,9 +137,9 @@ impl Evaluator {
         self.live_kinds.inspect(|_| self.lookups.observe(events));
         let live_kinds = self.live_kinds.filter(|_| !candidates.is_empty());
         let mut backlog = live_kinds.map(|kinds| Backlog::of(db, kinds)).transpose()?;
-        let (needs, timeout) =
-            (needs(&mut batch, &candidates), if backlog.is_some() { BATCH_TIMEOUT } else { Duration::MAX });
-        let (late, faults) = self.lookups.fetch(db, &needs, timeout, backlog.as_ref().map(|all| &all.lookups))?;
+        let needs = needs(&mut batch, &candidates);
+        let wait = backlog.as_ref().map_or(Wait::Always, |backlog| Wait::IfQuick(&backlog.lookups));
+        let (late, faults) = self.lookups.fetch(db, &needs, wait)?;
         faults.iter().for_each(|fault| outcome.warn(fault));
         if backlog.as_mut().is_some_and(|backlog| !backlog.defer(events, &mut candidates, &late, &mut outcome.waiting))
         {
@@ -184,7 +180,7 @@ impl Evaluator {
             );
         }
         let needs = needs(&mut batch, &candidates);
-        let (late, faults) = self.lookups.fetch(db, &needs, PAGE_TIMEOUT, None)?;
+        let (late, faults) = self.lookups.fetch(db, &needs, Wait::ForPage)?;
         faults.iter().for_each(|fault| outcome.warn(fault));
         late.iter().for_each(|_| outcome.warn("they took too long; narrow the conditions that need them"));
         self.lookups.run_rules(&mut batch, &candidates, needs, true, &mut outcome.hits)?;

@@ -158,6 +158,19 @@ impl Event {
             .or(alt.map(str::to_owned))
     }
 
+    /// What a model of texts is given, as in an export: a profile's name and description, or else the column `text`.
+    pub fn text_for_models(&self) -> Option<String> {
+        #[derive(serde::Deserialize)]
+        struct Texts {
+            text: Option<String>,
+            display_name: Option<String>,
+        }
+        let Texts { text, display_name } = serde_json::from_str(self.details.as_deref()?).ok()?;
+        let parts = [display_name.filter(|_| self.kind == Kind::Profile), text].into_iter().flatten();
+        let whole = parts.filter(|part| !part.is_empty()).reduce(|name, description| name + "\n" + &description);
+        whole.filter(|whole| !whole.trim().is_empty())
+    }
+
     /// The column `text`.
     pub fn text(&self) -> Option<String> {
         serde_json::from_str::<Value>(self.details.as_deref()?).ok()?["text"].as_str().map(str::to_owned)

@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 /// Other table functions can write, or read files.
 const TABLE_FUNCTIONS: [&str; 6] = ["unnest", "range", "generate_series", "json_each", "json_tree", "ozone_status_at"];
 const WITH_EFFECTS: [&str; 5] = ["nextval", "setval", "setseed", "getenv", "write_log"];
+const MODEL_FUNCTIONS: [&str; 3] = ["skywatch_score", "skywatch_embed", "skywatch_explain"];
 const RANDOM: [&str; 5] = ["random", "uuid", "uuidv4", "uuidv7", "gen_random_uuid"];
 
 /// A user's expression that has been parsed, but not yet bound.
@@ -149,6 +150,22 @@ impl Expression {
         })
     }
 
+    /// What follows each mention of a column, as it is written. `None` where nothing does.
+    pub fn fields_of(&self, column: &str) -> Vec<Option<String>> {
+        let field = |node: &Value| {
+            let mut parts = items(&node["column_names"]).filter_map(Value::as_str);
+            parts.find(|part| part.eq_ignore_ascii_case(column)).map(|_| parts.next().map(str::to_owned))
+        };
+        nodes(&self.statement).into_iter().filter_map(field).collect()
+    }
+
+    /// The models that it names by a constant in a call.
+    pub fn called_models(&self, db: &Connection) -> Result<Vec<String>> {
+        let named = |node| MODEL_FUNCTIONS.iter().find_map(|function| arguments(node, function));
+        let names = self.constants(db, nodes(&self.statement).into_iter().filter_map(named))?;
+        Ok(names.iter().map(|name| name.rsplit('.').next().unwrap_or(name).trim().to_ascii_lowercase()).collect())
+    }
+
     /// The columns that it names outside its subqueries, which can only be the event's.
     pub fn outer_columns(&self) -> BTreeSet<String> {
         let (mut found, mut rest) = (BTreeSet::new(), vec![root_of(&self.statement)]);
@@ -175,9 +192,12 @@ impl Expression {
     /// The sets that it names by a constant.
     pub fn set_names(&self, db: &Connection) -> Result<BTreeSet<String>> {
         let named = |node| arguments(node, "skywatch_set").or_else(|| arguments(node, "skywatch_in_set"));
-        let constants =
-            nodes(&self.statement).into_iter().filter_map(named).filter(|(name, _)| name["class"] == "CONSTANT");
-        constants
+        self.constants(db, nodes(&self.statement).into_iter().filter_map(named))
+    }
+
+    /// The first arguments of those of these calls that have a constant there.
+    fn constants<'a>(&self, db: &Connection, calls: impl Iterator<Item = (&'a Value, &'a Value)>) -> Result<BTreeSet<String>> {
+        calls.filter(|(name, _)| name["class"] == "CONSTANT")
             .map(|(name, _)| value(db, &format!("SELECT coalesce({}::VARCHAR, '')", self.sql_of(db, name)?), []))
             .collect()
     }

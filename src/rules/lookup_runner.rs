@@ -4,20 +4,20 @@ use super::batch::{Batch, IsStopped};
 use super::compile::CompiledRule;
 use super::definition::Mode;
 use super::event::Event;
-use super::lookups::{COLUMNS, Fetch, Lookup, Question, Setup};
+use super::lookups::{COLUMNS, Fetch, Lookup, LookupId, Question, Setup};
 use crate::actions::Action;
+use crate::locks::lock;
 use crate::net::Fault;
 use anyhow::{Result, bail};
 use duckdb::Connection;
 use futures_util::future::join_all;
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// After a fetch that took longer, the firehose does not wait for that lookup.
-const SLOW: Duration = Duration::from_secs(1);
+/// How long a page of waiting events waits, before what is still lacking counts as unknown.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A chain of flags, each set because of the last, is followed this far within a batch.
 const MOST_ROUNDS: usize = 20;
 
@@ -25,13 +25,23 @@ const MOST_ROUNDS: usize = 20;
 pub type Candidates = (Arc<CompiledRule>, BTreeSet<usize>);
 /// The number of an event, and a rule that it matches.
 pub type Hit = (usize, Arc<CompiledRule>);
-/// The position of a lookup, and the events that need it.
-pub type Need<'a> = (usize, Vec<Question<'a>>);
+/// A lookup, and the events that need it.
+pub type Need<'a> = (LookupId, Vec<Question<'a>>);
 
-/// One of each lookup, by its position in `COLUMNS`.
+/// How long some events wait for their lookups.
+#[derive(Clone, Copy)]
+pub enum Wait<'a> {
+    Always,
+    ForPage,
+    /// Not for one that was slow last time, nor for these, which earlier events wait for.
+    IfQuick(&'a BTreeSet<LookupId>),
+}
+
+/// One of each lookup.
 pub struct LookupRunner {
-    lookups: Vec<Arc<dyn Lookup>>,
-    was_slow: Vec<AtomicBool>,
+    /// Those of fields are added as rules ask for them.
+    lookups: Mutex<BTreeMap<LookupId, Arc<dyn Lookup>>>,
+    slow: Mutex<BTreeSet<LookupId>>,
     runtime: tokio::runtime::Handle,
     is_stopped: Arc<IsStopped>,
 }
@@ -39,48 +49,56 @@ pub struct LookupRunner {
 impl LookupRunner {
     /// Makes the lookups, with empty caches.
     pub fn new(setup: &Setup, runtime: tokio::runtime::Handle, is_stopped: Arc<IsStopped>) -> Self {
-        let (lookups, was_slow) = COLUMNS.iter().map(|column| ((column.new)(setup), AtomicBool::new(false))).unzip();
-        Self { lookups, was_slow, runtime, is_stopped }
+        let lookups = (0..).zip(COLUMNS).map(|(position, column)| (LookupId { position, field: None }, (column.new)(setup)));
+        Self { lookups: Mutex::new(lookups.collect()), slow: Mutex::default(), runtime, is_stopped }
+    }
+
+    fn get(&self, id: &LookupId) -> Arc<dyn Lookup> {
+        let mut lookups = lock(&self.lookups);
+        let whole = Arc::clone(&lookups[&LookupId { position: id.position, field: None }]);
+        let Some(field) = &id.field else { return whole };
+        Arc::clone(lookups.entry(id.clone()).or_insert_with(|| whole.of_field(field).unwrap_or(whole)))
     }
 
     /// Shows every lookup the live events.
     pub fn observe(&self, events: &[Event]) {
-        self.lookups.iter().for_each(|lookup| lookup.observe(events));
+        lock(&self.lookups).values().for_each(|lookup| lookup.observe(events));
     }
 
     /// Fills the lookups' caches side by side, and returns those that are late, and the faults of the others.
-    /// With a `backlog` of lookups that events wait for, it asks neither those nor any that was slow last time.
-    pub fn fetch(
-        &self,
-        db: &Connection,
-        needs: &[Need],
-        timeout: Duration,
-        backlog: Option<&BTreeSet<usize>>,
-    ) -> Result<(Vec<usize>, Vec<Fault>)> {
+    pub fn fetch(&self, db: &Connection, needs: &[Need], wait: Wait) -> Result<(Vec<LookupId>, Vec<Fault>)> {
         let (mut fetches, mut late, mut faults) = (Vec::new(), Vec::new(), Vec::new());
-        for &(lookup, ref questions) in needs {
+        for (id, questions) in needs {
             // An event does not overtake those that wait, since their rules may set flags that it must see.
-            if backlog.is_some_and(|backlog| backlog.contains(&lookup)) {
-                late.push(lookup);
+            if matches!(wait, Wait::IfQuick(backlog) if backlog.contains(id)) {
+                late.push(id.clone());
                 continue;
             }
-            match Arc::clone(&self.lookups[lookup]).fetch(db, questions)? {
-                Some(_) if backlog.is_some() && self.was_slow[lookup].load(Relaxed) => late.push(lookup),
-                fetch => fetches.extend(fetch.map(|fetch| (lookup, fetch))),
+            let lookup = self.get(id);
+            match (Arc::clone(&lookup).fetch(db, questions)?, wait) {
+                (Some(_), Wait::IfQuick(_)) if lock(&self.slow).contains(id) => late.push(id.clone()),
+                (fetch, _) => fetches.extend(fetch.map(|fetch| (id.clone(), lookup.slow_after(), fetch))),
             }
         }
         if fetches.is_empty() {
             return Ok((late, faults));
         }
         let began = Instant::now();
-        let run = move |(lookup, fetch): (usize, Fetch)| async move {
-            (lookup, tokio::time::timeout(timeout, fetch).await, began.elapsed())
+        let run = |(id, slow_after, fetch): (LookupId, Duration, Fetch)| {
+            let timeout = match wait {
+                Wait::Always => Duration::MAX,
+                Wait::ForPage => PAGE_TIMEOUT,
+                Wait::IfQuick(_) => slow_after * 2,
+            };
+            async move { (id, tokio::time::timeout(timeout, fetch).await, began.elapsed() > slow_after) }
         };
-        for (lookup, outcome, time) in self.wait_for(join_all(fetches.into_iter().map(run)))? {
-            self.was_slow[lookup].store(time > SLOW, Relaxed);
+        for (id, outcome, is_slow) in self.wait_for(join_all(Vec::from_iter(fetches.into_iter().map(run))))? {
+            let mut slow = lock(&self.slow);
+            slow.remove(&id);
+            slow.extend(is_slow.then(|| id.clone()));
             match outcome {
                 Ok(outcome) => faults.extend(outcome.err()),
-                Err(_) => late.push(lookup),
+                Err(_) => late.push(id),
             }
         }
         Ok((late, faults))
@@ -117,17 +135,26 @@ impl LookupRunner {
             // Some may have gone to wait since.
             questions.retain(|question| candidates.iter().any(|(_, numbers)| numbers.contains(&question.number)));
         }
-        for (lookup, questions) in needs.iter().filter(|(_, questions)| !questions.is_empty()) {
-            for (question, value) in
-                questions.iter().zip(self.lookups[*lookup].values(batch.db, questions, have_waited)?)
-            {
-                values.entry(question.number).or_default().push((*lookup, value));
+        let lookups = Vec::from_iter(needs.iter().map(|(id, _)| (id, self.get(id))));
+        let mut missed = BTreeMap::<usize, Vec<&LookupId>>::new();
+        for (index, (id, questions)) in needs.iter().enumerate().filter(|(_, need)| !need.1.is_empty()) {
+            let lookup = &lookups[index].1;
+            for (question, value) in questions.iter().zip(lookup.values(batch.db, questions, have_waited)?) {
+                if lookup.has_missed(question.event, &value) {
+                    missed.entry(question.number).or_default().push(id);
+                }
+                values.entry(question.number).or_default().push((index, value));
             }
+        }
+        for (compiled, numbers) in candidates {
+            let own = missed.iter().filter(|(number, _)| numbers.contains(number));
+            let count = own.filter(|(_, ids)| ids.iter().any(|id| compiled.lookups.contains(id))).count();
+            batch.totals_of(&compiled.rule.name).missed += count;
         }
         // An event must see the flags that earlier events of its batch have set, so the rules run until those settle.
         let (settled, mut last) = (hits.len(), BTreeMap::new());
         for _ in 0..MOST_ROUNDS {
-            let objects = self.with_flags(batch.events, &values, hits);
+            let objects = Self::with_flags(&lookups, batch.events, &values, hits);
             if objects == last {
                 break;
             }
@@ -144,8 +171,9 @@ impl LookupRunner {
     }
 
     /// Each event's looked-up values as a JSON object, with the flags that `hits` set on its author before it.
+    /// Each of `values` has the position of its lookup in `lookups`.
     fn with_flags(
-        &self,
+        lookups: &[(&LookupId, Arc<dyn Lookup>)],
         events: &[Event],
         values: &BTreeMap<usize, Vec<(usize, Value)>>,
         hits: &[Hit],
@@ -162,11 +190,15 @@ impl LookupRunner {
         let object = |(&number, values): (&usize, &Vec<(usize, Value)>)| {
             let own = flags.get(events[number].did.as_str()).into_iter().flatten();
             let earlier: Vec<&str> = own.filter(|(set_at, _)| *set_at < number).map(|(_, flag)| *flag).collect();
-            let fields = values.iter().cloned().map(|(lookup, mut value)| {
-                self.lookups[lookup].add_flags(&mut value, &earlier);
-                (COLUMNS[lookup].name, value)
-            });
-            (number, Value::from_iter(fields).to_string())
+            let mut object = Value::Null;
+            for (index, value) in values {
+                let (LookupId { position, field }, lookup) = &lookups[*index];
+                let column = &mut object[COLUMNS[*position].name];
+                let place = if let Some(field) = field { &mut column[field] } else { column };
+                *place = value.clone();
+                lookup.add_flags(place, &earlier);
+            }
+            (number, object.to_string())
         };
         values.iter().map(object).collect()
     }
@@ -174,20 +206,21 @@ impl LookupRunner {
 
 /// Each lookup that the candidates need.
 pub fn needs<'a>(batch: &mut Batch<'a>, candidates: &[Candidates]) -> Vec<Need<'a>> {
-    let mut all = BTreeMap::<usize, BTreeMap<usize, BTreeSet<String>>>::new();
+    let mut all = BTreeMap::<LookupId, BTreeMap<usize, BTreeSet<String>>>::new();
     for (compiled, numbers) in candidates.iter().filter(|(_, numbers)| !numbers.is_empty()) {
         for lookup in &compiled.lookups {
-            let asked = all.entry(*lookup).or_default();
+            let asked = all.entry(lookup.clone()).or_default();
             for number in numbers {
                 asked.entry(*number).or_default();
             }
         }
-        for (lookup, list) in &compiled.lookup_arguments {
+        for (position, list) in &compiled.lookup_arguments {
+            let asked = all.entry(LookupId { position: *position, field: None }).or_default();
             for (number, json) in
                 batch.texts(&compiled.rule, "", &format!("to_json({list})::VARCHAR"), numbers.iter().copied())
             {
                 let arguments: Vec<Option<String>> = serde_json::from_str(&json).unwrap_or_default();
-                all.entry(*lookup).or_default().entry(number).or_default().extend(arguments.into_iter().flatten());
+                asked.entry(number).or_default().extend(arguments.into_iter().flatten());
             }
         }
     }

@@ -36,6 +36,6 @@ pub use definition::{Counter, Fields, Kind, Mode, Rule, RuleAction};
 pub use editing::{Saved, alter_rule, drop_rule, save_counter, save_rule};
 pub use evaluator::Environment;
 pub use reload::keep_loaded;
-pub use rulebook::live_rules;
+pub use rulebook::{live_rules, rules_using};
 pub use stored_counts::forget_source;
 pub use totals::{Stats, stats};

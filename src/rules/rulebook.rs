@@ -3,6 +3,8 @@
 use super::batch::Batch;
 use super::compile::{CompiledCounter, CompiledRule};
 use super::definition::{Counter, Fields, Kind, Mode, Rule, RuleAction};
+use super::expression::Expression;
+use super::lookups::SCORES;
 use crate::atproto::items;
 use crate::store::shortage::Shortage;
 use crate::store::sql::rows;
@@ -58,6 +60,19 @@ pub fn stored_rules(db: &Connection) -> Result<Stored> {
 pub fn live_rules(db: &Connection) -> Result<Vec<(String, crate::engine::Name)>> {
     let rules = stored_rules(db)?.into_iter().filter_map(|(name, fields)| Rule::read(&name, &fields).ok());
     Ok(rules.filter(|rule| rule.mode == Mode::Live).map(|rule| (rule.name, rule.kind.job())).collect())
+}
+
+/// The rules that read a model's score or call a function with its name, unless they are off.
+pub fn rules_using(db: &Connection, model: &str) -> Result<Vec<String>> {
+    let uses = |text: &str| {
+        Expression::parse(db, text).is_ok_and(|expression| {
+            let read = expression.fields_of(SCORES).into_iter().flatten();
+            read.chain(expression.called_models(db).unwrap_or_default()).any(|name| name == model)
+        })
+    };
+    let rules = stored_rules(db)?.into_iter().filter_map(|(name, fields)| Rule::read(&name, &fields).ok());
+    let is_user = |rule: &Rule| rule.mode != Mode::Off && (uses(&rule.condition) || rule.explanation.as_deref().is_some_and(uses));
+    Ok(rules.filter(is_user).map(|rule| rule.name).collect())
 }
 
 pub fn stored_counters(db: &Connection) -> Result<Stored> {

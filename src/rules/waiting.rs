@@ -4,7 +4,7 @@ use super::compile::CompiledRule;
 use super::definition::Kind;
 use super::event::Event;
 use super::lookup_runner::Candidates;
-use super::lookups::COLUMNS;
+use super::lookups::LookupId;
 use crate::store::Append;
 use crate::store::deletions::Erasures;
 use crate::store::sql::{among, rows, value};
@@ -28,9 +28,9 @@ pub struct Waiting {
     /// The column `counters` as it stood at the event, in JSON.
     pub counts: Option<String>,
     pub is_verified_late: bool,
-    /// The positions of the lookups that the rules need. They have a column of their own.
+    /// The lookups that the rules need. They have a column of their own.
     #[serde(skip)]
-    pub lookups: BTreeSet<usize>,
+    pub lookups: BTreeSet<LookupId>,
 }
 
 /// The oldest waiting events. Its lists are in step.
@@ -51,8 +51,8 @@ impl Page {
 /// How much waits.
 #[derive(Default)]
 pub struct Backlog {
-    /// The positions of the lookups that events wait for.
-    pub lookups: BTreeSet<usize>,
+    /// The lookups that events wait for.
+    pub lookups: BTreeSet<LookupId>,
     events: usize,
     bytes: usize,
 }
@@ -66,7 +66,7 @@ impl Backlog {
         );
         let mut all = Self::default();
         for (names, events, bytes) in rows(db, &sql, [], |row| <(String, usize, usize)>::try_from(row))? {
-            all.lookups.extend(names.split(',').filter_map(|name| COLUMNS.iter().position(|one| one.name == name)));
+            all.lookups.extend(names.split(',').filter_map(LookupId::parse));
             (all.events, all.bytes) = (all.events + events, all.bytes + bytes);
         }
         Ok(all)
@@ -77,7 +77,7 @@ impl Backlog {
         &mut self,
         events: &[Event],
         candidates: &mut [Candidates],
-        late: &[usize],
+        late: &[LookupId],
         new: &mut BTreeMap<usize, Waiting>,
     ) -> bool {
         let mut has_room_for_all = true;
@@ -103,7 +103,7 @@ impl Backlog {
         }
         let waiting = new.entry(number).or_default();
         waiting.rules.push(rule.version);
-        waiting.lookups.extend(&rule.lookups);
+        waiting.lookups.extend(rule.lookups.iter().cloned());
         waiting.is_verified_late = events[number].is_verified_late;
         true
     }
@@ -122,7 +122,7 @@ pub fn add(db: &Connection, mut new: Vec<(&Event, &Waiting)>) -> Result<bool> {
     let erasures = Erasures::of(db, new.iter().map(|(event, _)| event.subject.as_str()))?;
     new.retain(|(event, _)| !erasures.cover(&event.subject));
     let names =
-        |waiting: &Waiting| waiting.lookups.iter().map(|index| COLUMNS[*index].name).collect::<Vec<_>>().join(",");
+        |waiting: &Waiting| waiting.lookups.iter().map(LookupId::to_string).collect::<Vec<_>>().join(",");
     let new: Vec<_> = new
         .into_iter()
         .map(|(event, waiting)| (event, serde_json::json!(waiting).to_string(), names(waiting)))

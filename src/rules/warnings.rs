@@ -24,6 +24,7 @@ const COLUMNS: [(&[Kind], &[&str]); 9] = [
             "facets",
             "images",
             "alt_texts",
+            "scores",
             "pdq_hashes",
             "pdq_variants",
         ],

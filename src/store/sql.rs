@@ -76,6 +76,14 @@ pub fn one_of(column: &str, items: impl IntoIterator<Item = impl AsRef<str>>) ->
     }
 }
 
+/// For an error in what a user gave as `query :=`.
+pub fn explain_failed_query(error: anyhow::Error) -> anyhow::Error {
+    anyhow::anyhow!(
+        "the query failed: {}. It runs on skywatch's own connection, which sees no temporary table, data frame or uncommitted row of yours",
+        error.to_string().split("\nLINE ").next().unwrap_or_default().trim()
+    )
+}
+
 /// What the `*_key` columns hold.
 pub fn key_of(text: &str) -> i64 {
     fingerprint(&[text.as_bytes()])

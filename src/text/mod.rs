@@ -11,14 +11,21 @@ pub use word_list::WordList;
 
 /// The text in lower case, without accents, styles, invisible characters or look-alike letters.
 pub fn normalize(text: &str) -> String {
+    let plain = if text.is_ascii() { text.to_ascii_lowercase() } else { plain_letters(text) };
+    let mut spaced = String::with_capacity(plain.len() + 1);
+    plain.split_whitespace().for_each(|word| spaced.extend([word, " "]));
+    spaced.pop();
+    spaced
+}
+
+fn plain_letters(text: &str) -> String {
     let mut letters = letters::of(text);
     let has_latin = letters.iter().any(|letter| letter.base.is_ascii_alphabetic());
     look_alikes::unify_words(&mut letters);
     if has_latin {
         look_alikes::read_whole_words_as_latin(&mut letters);
     }
-    let plain: String = letters::in_lower_case(&letters).map(|letter| letter.base).collect();
-    plain.split_whitespace().collect::<Vec<_>>().join(" ")
+    letters::in_lower_case(&letters).map(|letter| letter.base).collect()
 }
 
 #[cfg(test)]

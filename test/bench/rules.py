@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, peak_mb, under
-from support import startup
+from support import startup, synthetic_texts
 from support.duck import Shell, eventually, quote
 from support.firehose import Firehose
 from support.paths import EXTENSION
@@ -97,6 +97,8 @@ def measure(bench: Bench) -> Iterator[Row]:
         else:
             yield Row("The same, against the released build", "skipped: SKYWATCH_RELEASED names no file")
         yield compare(f"The same with {keys:,} counter keys", replay(bench, net, firehose, keys=keys), usual, 0.8)
+        scored = replay(bench, net, firehose, has_model=True)
+        yield compare("The same with the built-in classifier on every post", scored, usual, 0.7)
 
         net.fault(net.appview, "getProfiles", delay_ms=APPVIEW_DELAY_MS)
         slow = replay(bench, net, firehose)
@@ -128,12 +130,16 @@ def new_database(bench: Bench, net: Network, extension: object) -> Iterator[Shel
         shutil.rmtree(file) if file.is_dir() else file.unlink()
 
 
-def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = EXTENSION, keys: int = 0) -> Replay:
+def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = EXTENSION, keys: int = 0, has_model: bool = False) -> Replay:
     """Timed until the cursor is at the end, by when every rule that needs no lookup has run."""
     count = firehose.head()
     with new_database(bench, net, extension) as db:
         add_rules(bench, db)
         add_keys(db, keys)
+        if has_model:
+            synthetic_texts.store_table(db, synthetic_texts.corpus(1000, 4000))
+            synthetic_texts.train(db, "query := 'FROM corpus'")
+            add_rule(db, "model", "scores.spam > 0.97")
         cpu, began = cpu_seconds(db), time.perf_counter()
         start(db, firehose, START)
         while (status(db)["cursor"] or 0) < count:
@@ -145,6 +151,8 @@ def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = E
         [summary] = db.sql("CALL skywatch_stop()", TIMEOUT)
         expect("events received, and the error", (summary["received"], summary["last_error"]), (count, None))
         expect("the rules' errors", errors(db), {})
+        if has_model:
+            expect("events that a rule missed", db.count("rule_stats WHERE missed > 0"), 0)
         [(actions, matching)] = db.rows("SELECT count(*), count(DISTINCT rule) FROM rule_actions")
         expect("a third of the rules match something", matching * 3 >= len(RULES), True)
         used = f"{number(cpu / count * 1e6)} µs of CPU an event, {number(peak_mb(db))} MB, {actions:,} actions"

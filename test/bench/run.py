@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 from bench import (
+    classifier,
     export,
     forget,
     hydration,
@@ -54,6 +55,8 @@ TOPICS = {
     "video": video.measure,
     "export": export.measure,
     "leaks": leaks.measure,
+    "classifier": classifier.measure,
+    "training": classifier.measure_large,
     "ozone": ozone.measure,
     "watch": watch.measure,
     "repo": repo.measure,

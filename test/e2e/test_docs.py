@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from support import manual
+from support import manual, onnx_models, synthetic_texts
 from support.duck import Shell, SqlError, eventually, quote
 from support.firehose import Firehose
 from support.own_labeler import EMAILED_TOKEN, OwnLabeler
@@ -74,6 +74,8 @@ class Reader:
         if sql.startswith("CALL skywatch_import_labels"):
             self.db.sql("ATTACH 'new.duckdb'; USE new")
             self.db.sql(f"SET skywatch_labeler_did = '{self.earlier.did}'")
+        if "skywatch_train(" in sql and not self.db.count("duckdb_tables() WHERE table_name = 'corpus'"):
+            synthetic_texts.store_posts(self.db)
         if self.bucket:
             sql = sql.replace("'s3://bucket", f"'s3://{self.bucket.name}")
         # A bsky.app link is only parsed.
@@ -115,9 +117,10 @@ def test_the_readme_leads_from_an_empty_folder_to_a_scored_rule(reader, tmp_path
     results = reader("README.md").follow()
 
     [posts] = (rows for statement, rows in results.items() if "FROM labeled_posts_brief" in statement)
-    [[score]] = (rows for statement, rows in results.items() if "skywatch_backtest" in statement)
+    [score], [of_model] = (rows for statement, rows in results.items() if "skywatch_backtest" in statement)
     assert {post["text"]: post["labels"] for post in posts} == {text: [val] for text, val in LABELED.items()}
     assert score == {"matched": 2, "precision": 0.5, "recall": 0.5}
+    assert of_model["precision"] == 1
     assert (tmp_path / "dataset/posts/train.parquet").exists()
 
 
@@ -136,6 +139,9 @@ def test_every_example_of_a_scalar_or_macro_runs(reader):
     person = reader("docs/reference.md")
     person.db.sql("LOAD skywatch")
     person.db.capture(person.labeler)
+    synthetic_texts.store_posts(person.db)
+    synthetic_texts.train(person.db)
+    person.db.sql(f"CALL skywatch_add_model('minilm', {quote(onnx_models.minilm())})")
 
     for calls, _, _, cell in SCALARS:
         [example] = manual.code(cell)

@@ -1,6 +1,7 @@
 //! Training sets. The SQL in `sql/export` picks and shapes the rows; the splits and the card are made here.
 
 mod card;
+pub mod examples;
 mod files;
 mod folder;
 mod images;

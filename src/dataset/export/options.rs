@@ -22,6 +22,8 @@ pub struct Options {
     pub reviewed_negatives: bool,
     pub include_changed: bool,
     pub include_opted_out: bool,
+    /// Whether the labels that our own rules caused count as never made.
+    pub ignores_own_labels: bool,
     pub other_label_negatives: bool,
     pub negatives_per_positive: Option<f64>,
     pub seed: i64,

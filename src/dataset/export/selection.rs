@@ -33,6 +33,9 @@ pub fn select(db: &Connection, options: &Options) -> Result<()> {
     for name in &options.labelers {
         choose_labeler(db, name)?;
     }
+    if options.ignores_own_labels {
+        db.execute_batch(include_str!("../../../sql/export/own_labels.sql"))?;
+    }
     if options.reviewed_negatives {
         db.execute_batch(include_str!("../../../sql/export/reviewed.sql"))?;
     }

@@ -12,6 +12,7 @@ const ROWS_AT_ONCE: usize = 1 << 16;
 /// Returns what each kind of link did.
 pub fn assign(db: &Connection, options: &Options) -> Result<Effects> {
     db.execute_batch(include_str!("../../../sql/export/links.sql"))?;
+    db.execute_batch(include_str!("../../../sql/export/texts.sql"))?;
     let mut links = Links::find(db, options, value(db, "SELECT count(*) FROM export_kept", [])?)?;
     let numbers_of = |is_profile: bool| {
         column(db, "SELECT number FROM export_kept WHERE is_exported AND is_profile = ?", [is_profile])

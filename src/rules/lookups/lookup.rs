@@ -11,6 +11,7 @@ use futures_util::{StreamExt, stream};
 use serde_json::Value;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 const REQUESTS_AT_ONCE: usize = 16;
 
@@ -62,6 +63,21 @@ pub trait Lookup: Send + Sync {
 
     /// A value for each event, from the cache and the tables. If they `have_waited`, later events are stored already.
     fn values(&self, db: &Connection, questions: &[Question], have_waited: bool) -> Result<Vec<Value>>;
+
+    /// Where each field of the column is looked up apart, so that a slow one holds up no other: the lookup of one.
+    fn of_field(&self, _field: &str) -> Option<Arc<dyn Lookup>> {
+        None
+    }
+
+    /// After a fetch that took longer, a live batch does not wait for it. Otherwise one waits up to twice as long.
+    fn slow_after(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    /// Whether this value means that the event counts as missed by the rules that asked.
+    fn has_missed(&self, _event: &Event, _value: &Value) -> bool {
+        false
+    }
 
     /// Sees the live events, which may outdate its cache.
     fn observe(&self, _events: &[Event]) {}
