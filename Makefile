@@ -112,7 +112,8 @@ claim-target:
 		echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
 
 test-programs:
-	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux ip:iproute2
+	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux ip:iproute2 \
+		tesseract:tesseract-ocr
 
 clean:
 	rm -rf build

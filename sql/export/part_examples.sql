@@ -29,13 +29,20 @@ WITH verdicts AS MATERIALIZED (
     FROM verdicts JOIN export_terms USING (term)
     WHERE in_force AND NOT on_profile AND key IN (SELECT account FROM export_part)
     GROUP BY key
+), media_shown AS MATERIALIZED (
+    FROM export_part_media WHERE (key IN (SELECT key FROM export_part)) IS TRUE
+), texts_shown AS MATERIALIZED (
+    SELECT blob_cid, any_value(text) AS image_text
+    FROM image_texts
+    WHERE (blob_cid IN (SELECT blob_cid FROM media_shown)) IS TRUE
+    GROUP BY blob_cid
 ), media_of AS (
     SELECT key,
         list(struct_pack(blob_cid, kind, mimetype, alt, sha256, phash, pdq, pdq_quality, ahash, width, height, storage_path))
             AS media,
-        list(alt) FILTER (alt <> '') AS alt_text
-    FROM export_part_media
-    WHERE (key IN (SELECT key FROM export_part)) IS TRUE
+        list(alt) FILTER (alt <> '') AS alt_text,
+        list(image_text) FILTER (image_text <> '') AS image_text
+    FROM media_shown LEFT JOIN texts_shown USING (blob_cid)
     GROUP BY key
 )
 SELECT key,
@@ -48,7 +55,8 @@ SELECT key,
     export_sorted(profile_labels) AS profile_labels,
     export_sorted(labelers) AS labelers,
     evidence::VARCHAR AS evidence, dated_at, content_matches, cluster, seen_earlier,
-    export_sorted(corrected) AS corrected
+    export_sorted(corrected) AS corrected,
+    export_sorted(image_text) AS image_text
 FROM export_part
 LEFT JOIN values_of USING (key)
 LEFT JOIN labelers_of USING (key)

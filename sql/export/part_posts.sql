@@ -13,6 +13,6 @@ SELECT uri, did, cid, text, created_at, is_reply, reply_parent, reply_root,
     card ->> 'uri' AS link_uri,
     card ->> 'title' AS link_title,
     card ->> 'description' AS link_description,
-    e.* EXCLUDE (profile_labels, corrected),
-    origin, fetched_at, export_sorted(self_labels) AS self_labels, corrected
+    e.* EXCLUDE (profile_labels, corrected, image_text),
+    origin, fetched_at, export_sorted(self_labels) AS self_labels, corrected, image_text
 FROM chosen JOIN export_examples e USING (key) LEFT JOIN export_self_labels USING (key, cid)

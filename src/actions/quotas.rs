@@ -111,6 +111,7 @@ mod tests {
         Quotas::new(RuleSettings {
             timeout: Default::default(),
             may_download_images: false,
+            ocr: None,
             labels_a_day: most,
             reports_a_day: most,
             reviews_a_day: most,

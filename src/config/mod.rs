@@ -3,6 +3,7 @@
 mod aws;
 pub mod dotenv;
 mod labeler;
+mod languages;
 mod service;
 mod shard;
 mod sources;
@@ -13,6 +14,7 @@ mod values;
 
 pub use aws::AwsSettings;
 pub use labeler::{LabelerSettings, Signer, Through};
+pub use languages::Languages;
 pub use service::ServiceSettings;
 pub use shard::Shard;
 pub use sources::Sources;
@@ -56,6 +58,7 @@ pub struct Settings {
 pub struct RuleSettings {
     pub timeout: Duration,
     pub may_download_images: bool,
+    pub ocr: Option<Languages>,
     pub labels_a_day: i64,
     pub reports_a_day: i64,
     pub reviews_a_day: i64,
@@ -97,6 +100,8 @@ pub struct MediaSettings {
     /// Like the rest, it says what is fetched along with a subject.
     pub fetch_context: bool,
     pub hash_images: bool,
+    pub image_models: Vec<String>,
+    pub ocr: Option<Languages>,
     pub keep_bytes: bool,
     pub keep_taken_down: bool,
     pub use_s3: bool,
@@ -146,6 +151,7 @@ impl Settings {
             rules: RuleSettings {
                 timeout: sources.value(&table::RULE_TIMEOUT, values::duration)?,
                 may_download_images: sources.value(&table::HASH_IMAGES, values::boolean)?,
+                ocr: sources.value(&table::OCR, Languages::parse)?,
                 labels_a_day: sources.value(&table::QUOTA_LABELS, values::count)?,
                 reports_a_day: sources.value(&table::QUOTA_REPORTS, values::count)?,
                 reviews_a_day: sources.value(&table::QUOTA_REVIEWS, values::count)?,
@@ -197,11 +203,18 @@ fn proxy(sources: &Sources) -> Proxy {
 }
 
 impl MediaSettings {
+    /// Whether images are embedded, or their text is read.
+    pub fn analyzes_images(&self) -> bool {
+        !self.image_models.is_empty() || self.ocr.is_some()
+    }
+
     fn read(sources: &Sources) -> Result<Self> {
         let text = |text: &str| Ok(text.to_owned());
         Ok(Self {
             fetch_context: sources.value(&table::FETCH_CONTEXT, values::boolean)?,
             hash_images: sources.value(&table::HASH_IMAGES, values::boolean)?,
+            image_models: sources.optional(&table::IMAGE_MODELS, |text| Ok(list(text)))?.unwrap_or_default(),
+            ocr: sources.value(&table::OCR, Languages::parse)?,
             keep_bytes: sources.value(&table::HYDRATE_BLOBS, values::boolean)?,
             keep_taken_down: sources.value(&table::STORE_TAKEDOWN_BLOBS, values::boolean)?,
             use_s3: sources.value(&table::BLOB_STORAGE_TYPE, values::is_s3)?,

@@ -69,6 +69,8 @@ settings! {
     HANDLE_RESOLVER: "SKYWATCH_HANDLE_RESOLVER", "direct", PLAIN, "direct (DNS, then HTTPS), or the URL of a resolveHandle service";
     RATE_LIMIT: "SKYWATCH_RATE_LIMIT", "3000/5m", PLAIN, "Requests per PDS or AppView host, until its headers say otherwise";
     HASH_IMAGES: "SKYWATCH_HASH_IMAGES", "true", PLAIN, "false downloads no image at all";
+    IMAGE_MODELS: "SKYWATCH_IMAGE_MODELS", "", PLAIN, "Models that embed each image while it is hashed, comma-separated";
+    OCR: "SKYWATCH_OCR", "false", PLAIN, "Read the text in images with Tesseract: its languages, such as eng+deu, or true for English";
     STORE_TAKEDOWN_BLOBS: "SKYWATCH_STORE_TAKEDOWN_BLOBS", "false", PLAIN, "Keep the media of subjects labeled !takedown or !suspend";
     ALLOW_PRIVATE_HOSTS: "SKYWATCH_ALLOW_PRIVATE_HOSTS", "false", PLAIN, "Let DID documents and redirects name plain-HTTP or non-public hosts";
     REQUEST_TIMEOUT: "SKYWATCH_REQUEST_TIMEOUT", "20s", PLAIN, "How long a request may take; a download gets more by its size";

@@ -73,7 +73,7 @@ fn whole_queue(instance: &Instance, call: &Call) -> Result<Vec<Row>> {
         let mut counts = context.store.read(move |db| subjects::outcomes_since(db, since)).await?;
         for (state, total) in hydrator.blob_outcomes() {
             let count = total - before.get(state).copied().unwrap_or(0);
-            if settings.media.keep_bytes && count > 0 {
+            if (settings.media.keep_bytes || settings.media.analyzes_images()) && count > 0 {
                 counts.push((format!("blob_{state}"), count));
             }
         }

@@ -17,12 +17,21 @@ pub struct Circumstances<'a> {
     /// The destination with its name, or why there is none.
     destination: Result<(Through, String, Settings)>,
     running: Vec<Name>,
+    is_ocr_off: bool,
     declaration: OnceCell<Option<Arc<Declaration>>>,
+}
+
+fn mentions(rule: &Rule, column: &str) -> bool {
+    let is_break = |character: char| !character.is_alphanumeric() && character != '_';
+    let has_it = |sql: &str| sql.split(is_break).any(|word| word.eq_ignore_ascii_case(column));
+    has_it(&rule.condition) || rule.explanation.as_deref().is_some_and(has_it)
 }
 
 impl<'a> Circumstances<'a> {
     pub fn new(instance: &'a Instance, call: &Call) -> Result<Self> {
-        let destination = instance.settings(call).and_then(|settings| {
+        let settings = instance.settings(call);
+        let is_ocr_off = settings.as_ref().is_ok_and(|settings| settings.rules.ocr.is_none());
+        let destination = settings.and_then(|settings| {
             let ozone = instance.network.for_runtime().clients(&settings.net, &[])?.ozone;
             let through = settings.labeler.through(ozone.is_some());
             let name = match through {
@@ -33,7 +42,7 @@ impl<'a> Circumstances<'a> {
         });
         let (database, jobs) = (instance.database(call)?, instance.jobs.all());
         let running = jobs.iter().filter(|job| job.database.id == database.id && !job.has_ended()).map(|job| job.name);
-        Ok(Self { instance, destination, running: running.collect(), declaration: OnceCell::new() })
+        Ok(Self { instance, destination, running: running.collect(), is_ocr_off, declaration: OnceCell::new() })
     }
 
     fn refusal(&self, asked: &RuleAction) -> Option<String> {
@@ -72,6 +81,9 @@ impl<'a> Circumstances<'a> {
                 warnings.push(format!("the value {value} is not declared by your labeler, so apps do not show it"));
             }
             _ => {}
+        }
+        if self.is_ocr_off && rule.mode != Mode::Off && mentions(rule, "image_text") {
+            warnings.push("SKYWATCH_OCR is off, so image_text is NULL unless the text is stored already".into());
         }
         if rule.mode == Mode::Live && !self.running.contains(&rule.kind.job()) {
             warnings.push(format!("no running job feeds it; start skywatch_{}", rule.kind.job()));

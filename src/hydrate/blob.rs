@@ -1,5 +1,6 @@
-//! Downloads one blob, checks it against its CID, hashes it, and keeps it if that is wanted.
+//! Downloads one blob, checks it against its CID, hashes and analyzes it, and keeps it if that is wanted.
 
+use super::analysis::{Analysis, Analyzers};
 use super::blob_rows::{BlobOutcome, BlobTask};
 use super::scheduler::Permit;
 use super::worker::{TaskError, Worker, move_to, urgency_of};
@@ -15,8 +16,10 @@ use crate::media::{MAX_IMAGE_BYTES, NOT_AN_IMAGE, hash_image, looks_like_image};
 use crate::net::{Download, Fault, Urgency, check_blob};
 use crate::store::blobs::{self, BlobState, Facts};
 use crate::store::shortage::{Shortage, Wait};
+use bytes::Bytes;
 use hashlink::LruCache;
 use sha2::{Digest, Sha256};
+use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -34,6 +37,8 @@ const FULL_STORAGE_RETRY: (Duration, Duration) = (Duration::from_secs(2), Durati
 const BYTES_TO_TELL_FORMAT: usize = 12;
 /// Covers the time between a download and the commit that tells later tasks of it.
 const REMEMBERED_BLOBS: usize = 10_000;
+/// The queue of the tasks that read a kept copy, and so wait for no host.
+const KEPT: &str = "kept copies";
 
 /// One job's downloads.
 pub struct Downloads {
@@ -45,11 +50,20 @@ pub struct Downloads {
     streams: Semaphore,
     whole_uploads: Semaphore,
     full_since: Mutex<Option<Instant>>,
+    /// Where kept copies have been read, by the start of their paths.
+    places: Mutex<HashMap<String, Storage>>,
+}
+
+/// What a task has found out.
+#[derive(Clone, Default)]
+struct Learnt {
+    facts: Facts,
+    analysis: Option<Arc<Analysis>>,
 }
 
 #[derive(Default)]
 struct Recent {
-    found: Option<Facts>,
+    found: Option<Learnt>,
     /// `Uploads::removals` at the time.
     removals: u64,
     /// When the last download failed, from which account, and why.
@@ -61,12 +75,14 @@ struct Recent {
 struct Need<'a> {
     hashes: bool,
     storage: Option<&'a Storage>,
+    analyzers: &'a Analyzers,
 }
 
 impl Need<'_> {
-    fn is_met_by(self, facts: &Facts) -> bool {
+    fn is_met_by(self, facts: &Facts, analysis: Option<&Analysis>) -> bool {
         let is_hashed = facts.hashes.is_some() || facts.error.is_some();
-        (!self.hashes || is_hashed) && (self.storage.is_none() || facts.storage_path.is_some())
+        let is_analyzed = facts.hashes.is_none() || self.analyzers.have_run_in(analysis);
+        (!self.hashes || is_hashed) && is_analyzed && (self.storage.is_none() || facts.storage_path.is_some())
     }
 }
 
@@ -80,6 +96,7 @@ impl Downloads {
             streams: Semaphore::new(STREAMS_AT_ONCE),
             whole_uploads: Semaphore::new(UPLOADS_AT_ONCE),
             full_since: Mutex::default(),
+            places: Mutex::default(),
         }
     }
 
@@ -88,15 +105,16 @@ impl Downloads {
     }
 
     pub async fn fetch(&self, worker: &Worker, task: BlobTask, mut permit: Permit) -> BlobOutcome {
-        let mut facts = Facts::default();
+        let mut learnt = Learnt::default();
         let mut wait = Wait::default();
         let error: Option<TaskError> = loop {
-            let error = Box::pin(self.obtain(worker, &task, &mut permit, &mut facts)).await.err();
+            let error = Box::pin(self.obtain(worker, &task, &mut permit, &mut learnt)).await.err();
             if is_full(error.as_ref()) || !worker.wait_out(&mut wait, error.as_ref()).await {
                 break error;
             }
         };
         let BlobTask { mut row, is_withheld, .. } = task;
+        let Learnt { mut facts, analysis } = learnt;
         worker.move_on(&mut row.position, &row.cid, error.as_ref());
         let finds_no_room = is_full(error.as_ref());
         match error {
@@ -111,7 +129,9 @@ impl Downloads {
                     .note("disk space is short for the blobs that are kept; they are tried again later".into());
                 (facts.state, facts.error) = (BlobState::Fault("failed"), Some(why));
             }
-            Some(TaskError::HostIsFull(_) | TaskError::Shortage(_)) => return BlobOutcome { row, facts: None },
+            Some(TaskError::HostIsFull(_) | TaskError::Shortage(_)) => {
+                return BlobOutcome { row, facts: None, analysis: None };
+            }
             Some(TaskError::Fault(fault)) => {
                 (facts.state, facts.error) = (BlobState::Fault(fault.state()), Some(fault.to_string()))
             }
@@ -119,18 +139,18 @@ impl Downloads {
             None if facts.storage_path.is_some() => *lock(&self.full_since) = None,
             None => {}
         }
-        BlobOutcome { row, facts: Some(facts) }
+        BlobOutcome { row, facts: Some(facts), analysis }
     }
 
-    /// Fills in `facts` as far as it gets: hashes count even if the upload fails.
+    /// Fills in `learnt` as far as it gets: hashes count even if the upload fails.
     async fn obtain(
         &self,
         worker: &Worker,
         task: &BlobTask,
         permit: &mut Permit,
-        facts: &mut Facts,
+        learnt: &mut Learnt,
     ) -> Result<(), TaskError> {
-        let BlobTask { row, known, is_withheld } = task;
+        let BlobTask { row, known, is_withheld, analyzers } = task;
         let unusable = |why: crate::atproto::Invalid| Fault::Refused(why.0);
         let (cid, did) = (Cid::parse(&row.cid).map_err(unusable)?, Did::parse(&row.did).map_err(unusable)?);
         if let Some(storage) = self.storage.as_ref().filter(|_| *is_withheld) {
@@ -142,13 +162,14 @@ impl Downloads {
         let need = Need {
             hashes: row.kind == BlobKind::Image,
             storage: self.storage.as_ref().filter(|_| !is_withheld && !is_kept),
+            analyzers,
         };
         if !worker.policy.downloads(row.kind) || (!need.hashes && *is_withheld) {
             return Ok(());
         }
-        if let Some(known) = known.as_ref().filter(|known| need.is_met_by(known)) {
-            *facts = known.clone();
-            facts.state = if facts.storage_path.is_some() { BlobState::Stored } else { BlobState::Hashed };
+        if let Some(known) = known.as_ref().filter(|known| need.is_met_by(known, None)) {
+            let state = if known.storage_path.is_some() { BlobState::Stored } else { BlobState::Hashed };
+            learnt.facts = Facts { state, ..known.clone() };
             return Ok(());
         }
         let (turn, began) = (self.turn_for(&cid), Instant::now());
@@ -161,9 +182,25 @@ impl Downloads {
         if std::mem::replace(&mut recent.removals, removals) != removals {
             recent.found = None;
         }
-        if let Some(found) = recent.found.as_ref().filter(|found| need.is_met_by(found)) {
-            *facts = found.clone();
+        if let Some(found) =
+            recent.found.as_ref().filter(|found| need.is_met_by(&found.facts, found.analysis.as_deref()))
+        {
+            *learnt = found.clone();
             return Ok(());
+        }
+        // Only its analysis can be lacking. The copy may well have outlived the post.
+        if let Some(known) = known.as_ref().filter(|known| is_kept && known.hashes.is_some()) {
+            move_to(permit, KEPT)?;
+            let size = known.size.map_or(MAX_IMAGE_BYTES, |size| MAX_IMAGE_BYTES.min(size as usize));
+            let _memory = self.image_memory.acquire_many(size as u32).await.ok();
+            if let Some(image) = self.kept_copy(known, &cid).await {
+                let analysis = analyzers.run(&worker.context.job, &image, urgency_of(permit) == Urgency::Now).await;
+                // The path is left out, since a takedown may have removed the copy meanwhile.
+                let facts = Facts { state: BlobState::Hashed, storage_path: None, ..known.clone() };
+                *learnt = Learnt { facts, analysis };
+                recent.found = Some(learnt.clone());
+                return Ok(());
+            }
         }
         if let Some((.., fault)) = recent.failure.as_ref().filter(|(at, asked, _)| *at >= began && *asked == did) {
             return Err(fault.clone().into());
@@ -171,15 +208,27 @@ impl Downloads {
         worker.route(&did, permit).await?;
         let download = async {
             let download = worker.context.net.pds.blob(&did, &cid, urgency_of(permit)).await?;
-            self.receive(worker, download, &cid, need, urgency_of(permit), facts).await
+            self.receive(worker, download, &cid, need, urgency_of(permit), learnt).await
         };
         download.await.inspect_err(|fault| recent.failure = Some((Instant::now(), did, fault.clone())))?;
         worker.context.job.blobs_fetched.fetch_add(1, Ordering::Relaxed);
         // What is skipped after its first bytes has not been checked against the CID, so it speaks for no other task.
-        if facts.state != BlobState::Skipped {
-            recent.found = Some(facts.clone());
+        if learnt.facts.state != BlobState::Skipped {
+            recent.found = Some(learnt.clone());
         }
         Ok(())
+    }
+
+    /// `None` if it cannot be read, or is not that blob any more.
+    async fn kept_copy(&self, known: &Facts, cid: &Cid) -> Option<Bytes> {
+        let (place, name) = known.storage_path.as_deref()?.rsplit_once('/')?;
+        let opened = lock(&self.places).get(place).cloned();
+        let storage = opened.or_else(|| Storage::at(place, &self.s3).ok().flatten())?;
+        lock(&self.places).insert(place.to_owned(), storage.clone());
+        let image = storage.get(name).await.ok().flatten()?;
+        let cid = *cid;
+        let check = move || check_blob(&cid, Sha256::new_with_prefix(&image[..])).is_ok().then_some(image);
+        compute(false, check).await.ok().flatten()
     }
 
     async fn receive(
@@ -189,8 +238,9 @@ impl Downloads {
         cid: &Cid,
         need: Need<'_>,
         urgency: Urgency,
-        facts: &mut Facts,
+        learnt: &mut Learnt,
     ) -> Result<(), Fault> {
+        let Learnt { facts, analysis } = learnt;
         let limit = if need.storage.is_some() { MAX_BLOB_BYTES } else { MAX_IMAGE_BYTES as u64 };
         let too_large = || Fault::Refused(blobs::too_large(limit));
         let stated = download.stated_size();
@@ -227,12 +277,15 @@ impl Downloads {
             let (cid, wants_hashes) = (*cid, is_image || need.hashes);
             let check_and_hash = move || {
                 check_blob(&cid, Sha256::new_with_prefix(&held))?;
-                Ok::<_, Fault>((wants_hashes.then(|| hash_image(&held)), held))
+                Ok::<_, Fault>((wants_hashes.then(|| hash_image(&held)), Bytes::from(held)))
             };
             let (hashes, bytes) = compute(urgency == Urgency::Now, check_and_hash).await??;
             facts.size = Some(bytes.len() as i64);
             facts.error = hashes.as_ref().and_then(|hashes| hashes.as_ref().err()).map(ToString::to_string);
             facts.hashes = hashes.and_then(Result::ok);
+            if facts.hashes.is_some() {
+                *analysis = need.analyzers.run(&worker.context.job, &bytes, urgency == Urgency::Now).await;
+            }
             _noted = note().await.map_err(stored)?;
             if let Some(upload) = &mut upload {
                 _turn = self.whole_uploads.acquire().await;
@@ -242,7 +295,7 @@ impl Downloads {
             _turn = self.streams.acquire().await;
             _noted = note().await.map_err(stored)?;
             let (mut hasher, mut size, mut next) = (Sha256::new(), 0, Some(held.into()));
-            while let Some::<bytes::Bytes>(chunk) = next {
+            while let Some::<Bytes>(chunk) = next {
                 size += chunk.len() as u64;
                 if size > limit {
                     return Err(too_large());

@@ -1,5 +1,7 @@
 //! Decides which blobs are downloaded, and what a download's outcome means for each record that shows the blob.
 
+use super::analysis::{Analysis, Analyzers};
+use super::analysis_rows::{self, Present};
 use super::takedowns;
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::config::MediaSettings;
@@ -11,6 +13,7 @@ use crate::store::sql::{column, has_rows, literal, one_of, rewrite, texts};
 use anyhow::Result;
 use duckdb::Connection;
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 /// A reference that is skipped shows nothing that was fetched for another.
 const NO_CONTENT: i64 = 0;
@@ -22,12 +25,13 @@ pub struct BlobPolicy {
     pub keep_bytes: bool,
     pub keep_taken_down: bool,
     pub fetch_context: bool,
+    pub analyzes_images: bool,
 }
 
 impl BlobPolicy {
     pub fn of(media: &MediaSettings) -> Self {
         let MediaSettings { hash_images, keep_bytes, keep_taken_down, fetch_context, .. } = *media;
-        Self { hash_images, keep_bytes, keep_taken_down, fetch_context }
+        Self { hash_images, keep_bytes, keep_taken_down, fetch_context, analyzes_images: media.analyzes_images() }
     }
 
     pub(super) fn downloads(self, kind: BlobKind) -> bool {
@@ -44,12 +48,13 @@ impl BlobPolicy {
 }
 
 /// A blob to download, with what the tables said when it was claimed.
-#[derive(Debug)]
 pub struct BlobTask {
     pub row: QueuedBlob,
     /// From an earlier download of the same bytes.
     pub known: Option<Facts>,
     pub is_withheld: bool,
+    /// Those that have not yet run on it.
+    pub analyzers: Analyzers,
 }
 
 /// A blob's row as it now stands, and what was learnt. One that only went back in line has learnt nothing.
@@ -57,6 +62,7 @@ pub struct BlobTask {
 pub struct BlobOutcome {
     pub row: QueuedBlob,
     pub facts: Option<Facts>,
+    pub analysis: Option<Arc<Analysis>>,
 }
 
 /// A blob in a record that was just fetched.
@@ -64,6 +70,10 @@ pub struct Found<'a> {
     pub blob: &'a Reference,
     pub priority: Priority,
     pub may_be_stored: bool,
+}
+
+fn may_be_image(kind: BlobKind) -> bool {
+    matches!(kind, BlobKind::Image | BlobKind::Unknown)
 }
 
 /// Gives each blob a reference, and queues those that the policy wants more of.
@@ -82,7 +92,9 @@ pub fn add(db: &Connection, found: &[Found], policy: BlobPolicy, queued: &mut Qu
     for &Found { blob, priority, .. } in found {
         let old = stored.get(&(&blob.owner, &blob.slot, &blob.cid));
         let state = state_of(old.map_or(blob, |(_, old)| old));
-        let is_wanted = policy.wants_more_of(blob, state);
+        // Its task finds out whether an embedding or the text is lacking, and downloads nothing if not.
+        let may_lack_analysis = policy.analyzes_images && priority == Priority::Requested && state.is_checked();
+        let is_wanted = policy.wants_more_of(blob, state) || (may_lack_analysis && may_be_image(blob.kind));
         let is_queued = matches!(state, BlobState::Pending | BlobState::Fault("failed"));
         if is_wanted && is_queued && priority == Priority::Requested {
             blob_queue::remove(db, &blob.cid, &blob.owner)?;
@@ -178,6 +190,7 @@ pub fn next_tasks(
     after: i64,
     most: usize,
     policy: BlobPolicy,
+    analyzers: &Analyzers,
 ) -> Result<Vec<BlobTask>> {
     let rows = blob_queue::next_in(db, queue, after, most)?;
     let cids = || rows.iter().map(|row| row.cid.as_str());
@@ -192,10 +205,16 @@ pub fn next_tasks(
         let uses = others.chain(rows.iter().map(|row| [&row.cid, &row.owner, &row.did]));
         withheld = takedowns::withheld_among(db, uses.map(|names| names.map(String::as_str)).collect())?;
     }
-    let task = |row: QueuedBlob| BlobTask {
-        known: known.get(&row.cid).cloned(),
-        is_withheld: withheld.contains(&row.cid),
-        row,
+    let is_analyzing = !analyzers.is_empty() && !rows.is_empty();
+    let present = if is_analyzing { Present::among(db, cids())? } else { Present::default() };
+    let task = |row: QueuedBlob| {
+        let (known, is_withheld) = (known.get(&row.cid).cloned(), withheld.contains(&row.cid));
+        let is_left_alone = is_withheld && known.as_ref().is_some_and(|known| known.hashes.is_some());
+        let analyzers = match is_analyzing && may_be_image(row.kind) && !is_left_alone {
+            true => present.lacking(&row.cid, analyzers),
+            false => Analyzers::default(),
+        };
+        BlobTask { row, known, is_withheld, analyzers }
     };
     Ok(rows.into_iter().map(task).collect())
 }
@@ -212,9 +231,12 @@ pub fn store_outcomes(db: &Connection, outcomes: &[BlobOutcome], queued: &mut Qu
         |outcome: &BlobOutcome| Some((outcome.row.cid.clone(), outcome.facts.as_ref()?.storage_path.clone()?));
     blobs::note_removals(db, &disowned.into_iter().filter_map(uploaded).collect::<Vec<_>>())?;
     let mut news: HashMap<&str, Vec<(&str, &Facts)>> = HashMap::new();
-    for BlobOutcome { row, facts } in &outcomes {
+    let mut analyses: Vec<(&str, &Analysis)> = Vec::new();
+    for BlobOutcome { row, facts, analysis } in &outcomes {
+        analyses.extend(analysis.as_deref().map(|analysis| (row.cid.as_str(), analysis)));
         facts.iter().for_each(|facts| news.entry(&row.cid).or_default().push((&row.owner, facts)));
     }
+    analysis_rows::store(db, &analyses)?;
     let states = update_contents(db, &news)?;
     update_references(db, &news, &states)?;
     let unfinished = outcomes.iter().map(|outcome| &outcome.row).filter(|row| row.position.is_queued());

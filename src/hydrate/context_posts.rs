@@ -18,8 +18,13 @@ use std::collections::{HashMap, HashSet};
 /// The most that `lacking` returns.
 pub const PAGE: usize = 100_000;
 /// The job that takes a blob's task applies its own policy, and skips what it does not want.
-const EVERY_BLOB: BlobPolicy =
-    BlobPolicy { hash_images: true, keep_bytes: true, keep_taken_down: false, fetch_context: false };
+const EVERY_BLOB: BlobPolicy = BlobPolicy {
+    hash_images: true,
+    keep_bytes: true,
+    keep_taken_down: false,
+    fetch_context: false,
+    analyzes_images: false,
+};
 
 /// How to tell that a post has a row already.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

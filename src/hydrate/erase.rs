@@ -1,10 +1,10 @@
 //! Erases the content of records and of whole accounts.
 
-use super::takedowns;
+use super::{analysis_rows, takedowns};
 use crate::atproto::subject::{POST, author_of, profile_uri};
 use crate::store::deletions::ERASED;
 use crate::store::queue::{Position, Queued};
-use crate::store::sql::{among, column, has_rows, key_of, near, one_of, rewrite, texts};
+use crate::store::sql::{among, column, has_rows, key_of, near, one_of, rewrite, rows, texts};
 use crate::store::subjects::{self, SubjectRow};
 use anyhow::Result;
 use duckdb::Connection;
@@ -120,7 +120,7 @@ fn erase_rows(db: &Connection, names: &Names) -> Result<Erased> {
     })
 }
 
-/// A blob's hashes and bytes go with its last reference.
+/// A blob's hashes, bytes, embeddings and text go with its last reference.
 fn erase_blobs(db: &Connection, names: &Names) -> Result<usize> {
     let mut covered = names.cover("owner", "did");
     // A backfill may have given the same blob a second reference, as one that no record refers to.
@@ -131,11 +131,17 @@ fn erase_blobs(db: &Connection, names: &Names) -> Result<usize> {
     db.execute_batch(&format!("DELETE FROM blob_queue WHERE {covered}"))?;
     let (rowids, mut keys) =
         (column::<i64>(db, &format!("SELECT rowid FROM blob_references WHERE {covered}"), [])?, Vec::new());
+    let mut blob_keys: Vec<i64> = Vec::new();
     for stretch in near("rowid", rowids.iter().copied()) {
         takedowns::outlast_erasure(db, &stretch)?;
-        keys.extend(column::<i64>(db, &format!("SELECT content_key FROM blob_references WHERE {stretch}"), [])?);
+        let sql = format!("SELECT content_key, blob_key FROM blob_references WHERE {stretch}");
+        for (content_key, blob_key) in rows(db, &sql, [], |row| <(i64, Option<i64>)>::try_from(row))? {
+            keys.push(content_key);
+            blob_keys.extend(blob_key);
+        }
         db.execute_batch(&format!("DELETE FROM blob_references WHERE {stretch}"))?;
     }
+    analysis_rows::erase_unused(db, blob_keys)?;
     let keys = among("content_key", keys);
     let unused = format!("{keys} AND content_key NOT IN (SELECT content_key FROM blob_references WHERE {keys})");
     db.execute_batch(&format!(

@@ -1,5 +1,7 @@
 //! A job's part in fetching: it claims rows from the database's scheduler, runs a task for each, and commits their outcomes.
 
+use super::analysis::Wanted;
+use super::analysis_rows;
 use super::appview::PostBatches;
 use super::blob::Downloads;
 use super::blob_rows::{self, BlobOutcome, BlobPolicy};
@@ -84,6 +86,12 @@ impl Fetching {
     ) -> Result<Option<Arc<Self>>> {
         let (hydrator, job) = (context.engine.shared::<Hydrator>(), &context.job);
         let (member, mut storage) = (scope.map(|scope| Member { scope, keeps_bytes: media.keep_bytes }), None);
+        if media.analyzes_images() {
+            let Some(joined) = job.stop.run_until_cancelled(hydrator.analyses.join(context, media)).await else {
+                return Ok(None);
+            };
+            joined?;
+        }
         if let Some(member) = &member {
             hydrator.admit(job, member)?;
             let open = async { if media.keep_bytes { Storage::open(media).await.map(Some) } else { Ok(None) } };
@@ -106,11 +114,11 @@ impl Fetching {
             ending: job.stop.child_token(),
             ended: CancellationToken::new(),
         });
-        fetching.spawn_parts(Downloads::new(storage, &media.s3), BlobPolicy::of(media));
+        fetching.spawn_parts(Downloads::new(storage, &media.s3), BlobPolicy::of(media), Wanted::of(media));
         Ok(Some(fetching))
     }
 
-    fn spawn_parts(self: &Arc<Self>, downloads: Downloads, policy: BlobPolicy) {
+    fn spawn_parts(self: &Arc<Self>, downloads: Downloads, policy: BlobPolicy, wanted: Wanted) {
         let (job, (outcomes, mut to_commit)) = (&self.context.job, mpsc::channel(COMMITS.most));
         if let Some(member) = &self.member {
             let worker = Worker {
@@ -121,7 +129,7 @@ impl Fetching {
                 quick_checks: Semaphore::new(QUICK_CHECKS_AT_ONCE),
             };
             let tools = (Arc::new(worker), Arc::new(downloads), outcomes);
-            job.spawn_until(&self.ending, Arc::clone(self).keep_queues(member.scope, policy));
+            job.spawn_until(&self.ending, Arc::clone(self).keep_queues(member.scope, policy, wanted));
             for (table, urgent) in Queue::ALL.into_iter().flat_map(|table| [(table, true), (table, false)]) {
                 let (this, member, tools) = (Arc::clone(self), Arc::clone(member), tools.clone());
                 job.spawn_until(&self.ending, async move {
@@ -207,7 +215,7 @@ impl Fetching {
     }
 
     /// Finds what waits in the database, and puts retries back in line as they fall due.
-    async fn keep_queues(self: Arc<Self>, scope: Scope, policy: BlobPolicy) -> Result<()> {
+    async fn keep_queues(self: Arc<Self>, scope: Scope, policy: BlobPolicy, wanted: Wanted) -> Result<()> {
         let (store, scheduler) = (&self.context.store, &self.hydrator.scheduler);
         scheduler.add(store.read(queue::survey).await?);
         if matches!(scope, Scope::Queued | Scope::Everything) {
@@ -215,6 +223,13 @@ impl Fetching {
                 move |db: &Connection| remembered::expire(db).and_then(|()| blob_rows::queue_lacking(db, policy));
             let withheld = store.write(Turn::InOrder, 0, catch_up).await?;
             self.hydrator.count_blobs(BlobState::Withheld, withheld);
+            if policy.analyzes_images {
+                let job = Arc::clone(&self.context.job);
+                let fill_in = move |db: &Connection| {
+                    analysis_rows::queue_lacking(db, &wanted.load(db, &job)?, policy.keep_taken_down)
+                };
+                store.write(Turn::InOrder, 0, fill_in).await?;
+            }
             scheduler.add(store.read(queue::survey).await?);
         }
         if self.context_is_due.is_some() {
@@ -298,7 +313,10 @@ impl Fetching {
                 });
             }
         } else {
-            let tasks = store.read(move |db| blob_rows::next_tasks(db, &queue, after, most, policy)).await?;
+            let (wanted, own) = (self.hydrator.analyses.all(), Arc::clone(job));
+            let next =
+                move |db: &Connection| blob_rows::next_tasks(db, &queue, after, most, policy, &wanted.load(db, &own)?);
+            let tasks = store.read(next).await?;
             for (claimed, permit, task) in claim.admit(tasks, |task| task.row.position.id) {
                 let (worker, downloads, outcomes) = tools.clone();
                 job.spawn_until(&self.ending, async move {
@@ -325,6 +343,7 @@ impl Fetching {
         let needs_purge = facts.any(|facts| facts.storage_path.is_some() || facts.state == BlobState::Withheld);
         let contents = || subjects.iter().filter_map(|outcome| outcome.content.as_ref());
         let (fetched, bytes) = (contents().count(), contents().map(Content::size).sum::<usize>() + 500 * claims.len());
+        let bytes = bytes + blobs.iter().filter_map(|outcome| Some(outcome.analysis.as_ref()?.size())).sum::<usize>();
         let has_context = contents().any(|content| content.origin == Origin::Context);
         let states: Vec<BlobState> = blobs.iter().filter_map(|outcome| Some(outcome.facts.as_ref()?.state)).collect();
         let hydrator = Arc::clone(&self.hydrator);

@@ -1,5 +1,6 @@
 //! What all the jobs on one database share for fetching, so that nothing is fetched twice.
 
+use super::analysis::WantedByJobs;
 use super::blob_rows::BlobPolicy;
 use super::context_posts::{self, Search};
 use super::enqueue::{self, Request};
@@ -25,6 +26,7 @@ use std::sync::{Arc, Mutex, Weak};
 pub struct Hydrator {
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) uploads: Uploads,
+    pub(super) analyses: WantedByJobs,
     known: Mutex<KnownSubjects>,
     /// The jobs that follow a source, and whether each keeps bytes.
     followers: Mutex<Vec<(Weak<Job>, bool)>>,

@@ -1,5 +1,7 @@
 //! Fetches the subjects and blobs in the queues, stores what comes of it, and erases what must go.
 
+mod analysis;
+mod analysis_rows;
 mod appview;
 mod blob;
 mod blob_rows;

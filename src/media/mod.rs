@@ -1,8 +1,9 @@
-//! Image hashes and blob storage.
+//! Image hashes, the text in images, and blob storage.
 
 mod credentials;
 mod decode;
 pub mod hamming;
+pub(crate) mod ocr;
 mod pdq;
 mod pdq_list;
 mod phash;

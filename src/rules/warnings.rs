@@ -25,6 +25,7 @@ const COLUMNS: [(&[Kind], &[&str]); 9] = [
             "images",
             "alt_texts",
             "scores",
+            "image_text",
             "pdq_hashes",
             "pdq_variants",
         ],

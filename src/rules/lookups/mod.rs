@@ -2,6 +2,7 @@
 
 mod account;
 mod identity;
+mod image_text;
 mod images;
 mod lookup;
 mod pdq_hashes;
@@ -19,6 +20,7 @@ pub const COLUMNS: &[Column] = &[
     relationships::COLUMN,
     account::COLUMN,
     scores::COLUMN,
+    image_text::COLUMN,
     pdq_hashes::HASHES,
     pdq_hashes::VARIANTS,
 ];
