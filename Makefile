@@ -26,7 +26,7 @@ CHECKERS := $(SKYWATCH_CACHE)/checkers
 ENVIRONMENT := $(PYTHON) scripts/environment.py
 
 .PHONY: release run install dist wheel test test-refnet test-container test-install test-spark bench soak fuzz lint clean duckdb tools
-.PHONY: claim-target test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
+.PHONY: claim-target test-models test-programs configure configure_ci set_duckdb_version set_duckdb_tag set_duckdb_repository test_release
 .NOTPARALLEL:
 
 release: claim-target
@@ -52,7 +52,7 @@ wheel:
 	$(SKYWATCH_CACHE)/wheel/bin/hatchling build --target wheel --directory build/wheels
 
 # The library's own tests compile all of it again, which takes minutes if it is optimised.
-test: test-programs release duckdb tools
+test: test-programs release duckdb tools test-models
 	cargo test --release --locked --workspace --lib --bins --config profile.release.package.skywatch.opt-level=0
 	cargo test --release --locked --workspace --test parsers -- $$([ ! -d "$$ATPROTO_FIXTURES" ] || echo --include-ignored)
 	@scripts/checkers.sh "$(CHECKERS)" docker-compose promtool
@@ -75,7 +75,7 @@ test-spark: release duckdb
 	@$(ENVIRONMENT) spark -r test/spark/requirements.txt
 	$(SKYWATCH_CACHE)/spark/bin/pytest test/spark $(PYTEST_ARGS)
 
-bench: release duckdb tools
+bench: release duckdb tools test-models
 	test/refnet/setup.sh
 	cargo build --release --locked --workspace --example hash_images
 	@$(ENVIRONMENT) bench -r test/bench/requirements.txt
@@ -110,6 +110,9 @@ claim-target:
 	@[ "$$(cat "$(CARGO_TARGET_DIR)/clone" 2>/dev/null)" = "$(CURDIR)" ] || { mkdir -p "$(CARGO_TARGET_DIR)" && \
 		touch src/lib.rs command/src/main.rs test/fuzz/main.rs test/simnet/src/lib.rs test/simnet/src/main.rs && \
 		echo "$(CURDIR)" >"$(CARGO_TARGET_DIR)/clone"; }
+
+test-models: tools
+	@PYTHONPATH=test $(TOOLS)/python -m support.onnx_models
 
 test-programs:
 	@scripts/system_packages.sh chromium,google-chrome:chromium openssl:openssl setpriv:util-linux ip:iproute2 \

@@ -47,6 +47,7 @@ pub struct Settings {
     pub cache_bytes: Option<u64>,
     pub metrics_address: Option<SocketAddr>,
     pub stuck_after: Duration,
+    pub model_cache: PathBuf,
     pub net: NetSettings,
     pub media: MediaSettings,
     pub rules: RuleSettings,
@@ -87,6 +88,9 @@ pub struct NetSettings {
     pub ozone_admin_password: Option<Secret>,
     pub ozone_did: Option<Did>,
     pub slack_webhook: Option<Secret>,
+    pub hub: Url,
+    pub hub_token: Option<Secret>,
+    pub scoring_token: Option<Secret>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -144,6 +148,8 @@ impl Settings {
             shortage_timeout: sources.value(&table::SHORTAGE_TIMEOUT, values::duration)?,
             metrics_address: sources.optional(&table::METRICS_ADDRESS, values::listen_address)?,
             stuck_after: sources.value(&table::STUCK_AFTER, values::duration)?,
+            model_cache: sources
+                .value(&table::MODEL_CACHE, |text| values::folder(text).map_err(|_| "a local folder"))?,
             net: NetSettings::read(sources)?,
             media: MediaSettings::read(sources)?,
             labeler: LabelerSettings::read(sources)?,
@@ -175,6 +181,7 @@ impl NetSettings {
             (Some(_), None) => bail!("BSKY_HANDLE is set but BSKY_PASSWORD is not: set both to log in, or neither"),
             (None, None) => None,
         };
+        let is_given = |token: &Secret| !token.expose().is_empty();
         Ok(Self {
             pds: sources.value(&table::PDS, values::service_url)?,
             login,
@@ -194,6 +201,11 @@ impl NetSettings {
                 values::service_url(text.trim()).and_then(|url| values::secret(url.as_str()))
             })?,
             ozone_did: sources.optional(&table::OZONE_DID, values::labeler_did)?,
+            hub: sources.value(&table::HF_ENDPOINT, values::service_url)?,
+            hub_token: sources.optional(&table::HF_TOKEN, |text| values::secret(text.trim()))?.filter(is_given),
+            scoring_token: sources
+                .optional(&table::SCORING_TOKEN, |text| values::secret(text.trim()))?
+                .filter(is_given),
         })
     }
 }

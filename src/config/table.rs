@@ -100,6 +100,10 @@ settings! {
     SERVE_CONNECTIONS: "SKYWATCH_SERVE_CONNECTIONS", "1000", PLAIN, "The most connections that it holds at once";
     SERVE_RATE: "SKYWATCH_SERVE_RATE", "600/10s", PLAIN, "The most requests that it takes from one address, or none";
     REPORT_RATE: "SKYWATCH_REPORT_RATE", "60/h, 300/d", PLAIN, "The most reports that it takes from one account, or none";
+    HF_ENDPOINT: "HF_ENDPOINT", "https://huggingface.co", PLAIN, "The hub from which hf:// models are downloaded";
+    HF_TOKEN: "HF_TOKEN", "", SECRET, "A token for that hub's private and gated models";
+    MODEL_CACHE: "SKYWATCH_MODEL_CACHE", "./data/models", PLAIN, "The folder for downloaded models";
+    SCORING_TOKEN: "SKYWATCH_SCORING_TOKEN", "", SECRET, "A bearer token for the scoring services that are added as models";
     SHARD: "SKYWATCH_SHARD", "", PLAIN, "The share of subjects that a capture keeps, such as 2/8; empty keeps all";
     PUBLISH_PATH: "SKYWATCH_PUBLISH_PATH", "", PLAIN, "The folder or s3:// prefix of the Parquet mirror; skywatch_run publishes if it is set";
     PUBLISH_EVERY: "SKYWATCH_PUBLISH_EVERY", "5m", PLAIN, "How often that mirror is brought up to date";

@@ -3,6 +3,7 @@
 mod account;
 mod act;
 mod add_counter;
+mod add_model;
 mod add_rule;
 mod arguments;
 mod backfill;
@@ -87,6 +88,7 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<serve::Serve>,
         define::<setup_labeler::SetupLabeler>,
         define::<add_counter::AddCounter>,
+        define::<add_model::AddModel>,
         define::<add_rule::AddRule>,
         define::<backfill::Backfill>,
         define::<backtest::Backtest>,

@@ -33,6 +33,8 @@ pub enum Argument {
 #[derive(Debug, Default, Clone)]
 pub struct Call {
     pub positional: Option<Argument>,
+    /// The next unnamed argument, for a function that takes two.
+    pub second: Option<Argument>,
     /// NULL counts as not given.
     pub named: HashMap<&'static str, Argument>,
     /// The named arguments that were given as NULL.
@@ -46,7 +48,7 @@ pub type Rows = Box<dyn Iterator<Item = Result<Row>> + Send>;
 pub trait TableFunction: 'static {
     type State: Guest;
     const NAME: &'static str;
-    /// The numbers of positional arguments that it takes: none, one, or either, with the usual one first.
+    /// The numbers of positional arguments that it takes, up to two, with the usual one first.
     const ARITIES: &'static [usize];
     const NAMED: &'static [(&'static str, Type)];
     const COLUMNS: &'static [(&'static str, Type)];
@@ -122,8 +124,10 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         Caller::of(context)
     };
     let read = || {
+        let (count, takes_two) = (info.get_parameter_count(), F::ARITIES.contains(&2));
+        ensure!(count <= 2 || !takes_two, "it takes two unnamed arguments; pass the others by name");
         ensure!(
-            info.get_parameter_count() <= 1,
+            count <= 1 || takes_two,
             "it takes one unnamed argument; pass several as a list, and the others by name"
         );
         let given = |value: Option<Value>| value.filter(|value| !value.is_null());
@@ -142,10 +146,11 @@ unsafe extern "C" fn bind<F: TableFunction>(raw: ffi::duckdb_bind_info) {
         });
         let options =
             options.iter().filter_map(|name| Some((name.clone(), given(info.get_config_option(name))?.to_string())));
-        let positional = (info.get_parameter_count() == 1).then(|| argument(&info.get_parameter(0)));
+        let positional = (count >= 1).then(|| argument(&info.get_parameter(0)));
+        let second = (count == 2).then(|| argument(&info.get_parameter(1)));
         let is_null = |name: &&str| info.get_named_parameter(name).is_some_and(|value| value.is_null());
         let nulls = F::NAMED.iter().map(|(name, _)| *name).filter(is_null).collect();
-        let call = Call { positional, named: named.collect(), nulls, options: options.collect(), caller };
+        let call = Call { positional, second, named: named.collect(), nulls, options: options.collect(), caller };
         for (name, kind) in F::columns(&call) {
             info.add_result_column(name, kind.logical());
         }

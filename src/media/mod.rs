@@ -10,10 +10,12 @@ mod phash;
 pub mod staging;
 pub mod storage;
 mod variants;
+mod whole;
 
 pub use decode::{NOT_AN_IMAGE, looks_like_image};
 pub use pdq::MIN_PDQ_QUALITY;
 pub use pdq_list::{MAX_PDQ_DISTANCE, PdqList};
+pub use whole::{Picture, picture};
 
 /// The largest download that is hashed.
 pub const MAX_IMAGE_BYTES: usize = 16 << 20;

@@ -6,10 +6,11 @@ use super::guard::Guard;
 use super::handles::Handles;
 use super::http::Http;
 use super::ozone::Ozone;
+use super::scoring::Scoring;
 use super::slack::Slack;
 use super::stream::Streams;
 use super::xrpc::{Login, Xrpc};
-use super::{AppView, Directory, Hosts, Pds};
+use super::{AppView, Directory, Hosts, Hub, Pds};
 use crate::config::NetSettings;
 use crate::locks::lock;
 use anyhow::Result;
@@ -41,6 +42,8 @@ pub struct Net {
     pub streams: Streams,
     pub ozone: Option<Ozone>,
     pub slack: Option<Slack>,
+    pub hub: Hub,
+    pub scoring: Scoring,
     pub xrpc: Xrpc,
 }
 
@@ -81,6 +84,8 @@ impl Network {
             appview: settings.appview.clone().map(|url| AppView { xrpc: xrpc.clone(), url }),
             ozone: Ozone::new(&xrpc, settings),
             slack: webhook.map(|webhook| Slack { http: Arc::clone(&http), webhook }),
+            hub: Hub { http: Arc::clone(&http), endpoint: settings.hub.clone(), token: settings.hub_token.clone() },
+            scoring: Scoring { http: Arc::clone(&http), token: settings.scoring_token.clone() },
             streams: Streams { http, timeout: settings.stream_timeout },
             xrpc,
         })

@@ -25,6 +25,11 @@ impl Guard {
         Self { allow_private, configured: configured.map(origin_of).collect() }
     }
 
+    /// One that lets this origin through, in place of the configured ones.
+    pub fn trusting(&self, url: &Url) -> Self {
+        Self::new(self.allow_private, std::iter::once(url))
+    }
+
     pub fn check(&self, url: &Url) -> Result<Clearance, Fault> {
         if !matches!(url.scheme(), "http" | "https") || !url.username().is_empty() || url.password().is_some() {
             return Err(Fault::Refused("refused a URL that is not HTTP or that holds a login".into()));

@@ -24,7 +24,7 @@ const DIRECTORY_LIMIT: RateLimit = RateLimit { requests: 3000, window: Duration:
 pub enum Purpose {
     Query,
     Download,
-    /// Not held to a PDS's budget: DID lookups, the login, Ozone and Slack.
+    /// Not held to a PDS's budget: DID lookups, the login, Ozone, Slack, the model hub and scoring services.
     Directory,
     /// A query that another host can answer too, so an urgent one does not wait for this host's budget.
     Shortcut,

@@ -63,6 +63,13 @@ pub struct Download {
 }
 
 impl Http {
+    /// The same client, for a server that the user has named. Other requests still cannot be led to that server.
+    pub fn trusting(&self, url: &Url, timeout: Duration) -> Self {
+        let Connections { guard, pool } = &self.connections;
+        let connections = Connections { guard: guard.trusting(url), pool: Arc::clone(pool) };
+        Self { connections, hosts: Arc::clone(&self.hosts), timeout }
+    }
+
     pub async fn send(&self, request: Request<'_>) -> Result<Download, Fault> {
         let mut url = request.url.clone();
         let limit = request.timeout.map_or(self.timeout, |limit| limit.min(self.timeout));

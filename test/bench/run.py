@@ -13,6 +13,7 @@ import psutil
 
 from bench import (
     classifier,
+    embeddings,
     export,
     forget,
     hydration,
@@ -50,6 +51,7 @@ TOPICS = {
     "labeled_posts": labeled_posts.measure,
     "forget": forget.measure,
     "images": images.measure,
+    "onnx": embeddings.measure,
     "idle": idle.measure,
     "similar": similar.measure,
     "video": video.measure,

@@ -8,11 +8,13 @@ import pytest
 from support import manual, onnx_models, synthetic_texts
 from support.duck import Shell, SqlError, eventually, quote
 from support.firehose import Firehose
+from support.hub import Hub
 from support.own_labeler import EMAILED_TOKEN, OwnLabeler
 from support.ozone import Ozone
 from support.paths import DUCKDB_VERSIONS, EXTENSION, ROOT
 from support.pictures import png
 from support.repos import save_car
+from support.scoring_service import ScoringService
 from support.simnet import images
 from support.stores import Bucket
 
@@ -31,7 +33,7 @@ LABELED = {"Free coins!": "spam", "Only a fool would refuse free coins": "rude",
 class Reader:
     """Types a page's examples at a prompt, on a simulated network that has all that they name."""
 
-    def __init__(self, page, net, shell, folder, s3):
+    def __init__(self, page, net, shell, folder, s3, hub, service):
         self.page, self.firehose, self.ozone = manual.read(page), Firehose(net), Ozone(net)
         self.labeler, self.earlier = (net.labeler(handle=handle) for handle in LABELERS)
         accounts = {handle: net.account(handle=handle) for handle in ACCOUNTS}
@@ -55,6 +57,9 @@ class Reader:
         self.own = OwnLabeler(net)
         settings = self.own.settings() | {"WSS_URL": LABELERS[0]}
         settings |= {} if page == "docs/labeler.md" else self.ozone.admin_settings()
+        hub.publish(onnx_models.MINILM, onnx_models.text_embedder(folder / "published"))
+        onnx_models.text_classifier(folder / "models/spam")
+        settings["HF_ENDPOINT"], self.service = hub.origin, service
         self.bucket = Bucket(s3()) if "'s3://" in self.page else None
         if self.bucket:
             settings["AWS_ENDPOINT_URL"] = self.bucket.server.url
@@ -71,6 +76,7 @@ class Reader:
         sql = sql.replace("'https://labeler.example.com'", quote(self.own.service)).replace(
             "ABCDE-12345", EMAILED_TOKEN
         )
+        sql = sql.replace("https://gpu.example.com/score", self.service.url)
         if sql.startswith("CALL skywatch_import_labels"):
             self.db.sql("ATTACH 'new.duckdb'; USE new")
             self.db.sql(f"SET skywatch_labeler_did = '{self.earlier.did}'")
@@ -109,7 +115,8 @@ class Reader:
 
 @pytest.fixture
 def reader(net, shell, tmp_path, request):
-    return lambda page: Reader(page, net, shell, tmp_path, lambda: request.getfixturevalue("s3"))
+    with Hub() as hub, ScoringService() as service:
+        yield lambda page: Reader(page, net, shell, tmp_path, lambda: request.getfixturevalue("s3"), hub, service)
 
 
 @pytest.mark.both_versions

@@ -199,9 +199,11 @@ def test_secrets_and_the_database_path_cannot_be_set_in_sql(db):
         "AWS_WEB_IDENTITY_TOKEN_FILE",
         "BSKY_PASSWORD",
         "DB_PATH",
+        "HF_TOKEN",
         "HTTPS_PROXY",
         "SKYWATCH_MEMORY_LIMIT",
         "SKYWATCH_OZONE_ADMIN_PASSWORD",
+        "SKYWATCH_SCORING_TOKEN",
         "SKYWATCH_SIGNING_KEY",
         "SKYWATCH_SLACK_WEBHOOK",
     ]

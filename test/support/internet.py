@@ -77,6 +77,7 @@ class Internet:
             "PLC_ENDPOINT": plc,
             "PDS": nowhere,
             "SKYWATCH_APPVIEW": "none",
+            "HF_ENDPOINT": nowhere,
             "AWS_ENDPOINT_URL": nowhere,
             "AWS_ACCESS_KEY_ID": "synthetic-key-id",
             "AWS_SECRET_ACCESS_KEY": "synthetic-key",

@@ -30,6 +30,7 @@ class Reference:
             "PDS": self.pds,
             "SKYWATCH_APPVIEW": self.appview,
             "SKYWATCH_HANDLE_RESOLVER": self.pds,
+            "HF_ENDPOINT": self.pds,
             "AWS_ENDPOINT_URL": self.pds,
             "AWS_ACCESS_KEY_ID": "synthetic-key-id",
             "AWS_SECRET_ACCESS_KEY": "synthetic-key",

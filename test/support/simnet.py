@@ -70,6 +70,7 @@ class Network:
             "SKYWATCH_APPVIEW": self.appview,
             "SKYWATCH_HANDLE_RESOLVER": self.appview,
             "SKYWATCH_ALLOW_PRIVATE_HOSTS": "true",
+            "HF_ENDPOINT": self.pds,
             "AWS_ENDPOINT_URL": self.pds,
             "AWS_ACCESS_KEY_ID": "synthetic-key-id",
             "AWS_SECRET_ACCESS_KEY": "synthetic-key",

@@ -44,12 +44,13 @@ impl World {
     /// Every setting that would name a public host names this network.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
         let Network { plc, pds, appview, .. } = &self.network;
-        let settings: [(_, &str); 13] = [
+        let settings: [(_, &str); 14] = [
             ("PLC_ENDPOINT", plc),
             ("PDS", pds),
             ("SKYWATCH_APPVIEW", appview),
             ("SKYWATCH_HANDLE_RESOLVER", appview),
             ("SKYWATCH_ALLOW_PRIVATE_HOSTS", "true"),
+            ("HF_ENDPOINT", pds),
             ("AWS_ENDPOINT_URL", pds),
             ("AWS_ACCESS_KEY_ID", "synthetic-key-id"),
             ("AWS_SECRET_ACCESS_KEY", "synthetic-key"),
