@@ -67,7 +67,9 @@ impl ScalarFunction for Embed {
 
     fn run(rows: &Rows) -> Result<Vec<Cell>> {
         let interrupt = Interrupt::listen();
-        by_model(rows, |model, inputs| Ok(model.embed(inputs, &|| interrupt.has_come())?.into_iter().map(Cell::from).collect()))
+        by_model(rows, |model, inputs| {
+            Ok(model.embed(inputs, &|| interrupt.has_come())?.into_iter().map(Cell::from).collect())
+        })
     }
 }
 
@@ -80,7 +82,8 @@ impl ScalarFunction for Explain {
 
     fn run(rows: &Rows) -> Result<Vec<Cell>> {
         by_model(rows, |model, inputs| {
-            let score_all = |texts: &[String]| score(model, &Vec::from_iter(texts.iter().map(|text| Input::Text(text))));
+            let score_all =
+                |texts: &[String]| score(model, &Vec::from_iter(texts.iter().map(|text| Input::Text(text))));
             let explain = |input: &Input| match input {
                 Input::Text(text) => models::explain(text, score_all).map(Cell::from),
                 Input::Image(_) => Ok(Cell::Null),

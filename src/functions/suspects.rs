@@ -27,7 +27,8 @@ impl TableFunction for Suspects {
         let description = instance.with_snapshot(call, |db| models::require(db, name))?;
         description.check_is_trained_here()?;
         let arguments = Train::NAMED.iter().map(|(name, _)| *name).filter(|name| *name != "database");
-        let training = arguments.fold(call.clone(), |call, name| call.with(name, description.parameters["arguments"][name].as_str()));
+        let training = arguments
+            .fold(call.clone(), |call, name| call.with(name, description.parameters["arguments"][name].as_str()));
         let (seed, interrupt) = (training.integer("seed", i64::MIN)?.unwrap_or(0) as u64, Interrupt::listen());
         let is_stopped = || interrupt.has_come();
         progress::showing("choosing the examples", |progress| {
@@ -39,9 +40,19 @@ impl TableFunction for Suspects {
             let is_doubted = |(index, score): &(usize, f64)| examples[*index].is_positive == (*score < 0.5);
             let row = |(index, score): (usize, f64)| {
                 let example = &examples[index];
-                vec![example.subject.as_deref().into(), (*written[index]).into(), example.is_positive.into(), score.into()]
+                vec![
+                    example.subject.as_deref().into(),
+                    (*written[index]).into(),
+                    example.is_positive.into(),
+                    score.into(),
+                ]
             };
-            Ok(suspects::rank(&examples, seed, &is_stopped)?.into_iter().filter(is_doubted).take(most).map(row).collect())
+            Ok(suspects::rank(&examples, seed, &is_stopped)?
+                .into_iter()
+                .filter(is_doubted)
+                .take(most)
+                .map(row)
+                .collect())
         })
     }
 }

@@ -34,13 +34,22 @@ impl TableFunction for Thresholds {
             let figures = rows(db, sql, [&description.name], |row| <(f64, f64)>::try_from(row))?;
             Ok((stored::test_scores(db, &description.name)?, figures[0]))
         })?;
-        ensure!(!scores.is_empty(), "the model has no examples in its test split; train it again with another seed := …");
+        ensure!(
+            !scores.is_empty(),
+            "the model has no examples in its test split; train it again with another seed := …"
+        );
         let (base_rate, mut thresholds) = (call.base_rate()?.unwrap_or(own_rate), [&THRESHOLDS[..], &[own]].concat());
         thresholds.sort_by(f64::total_cmp);
         thresholds.dedup();
         let row = |cut: Cut| {
             let matched = cut.matched() as i64;
-            vec![cut.threshold.into(), cut.precision().into(), cut.recall().into(), matched.into(), cut.precision_at(base_rate).into()]
+            vec![
+                cut.threshold.into(),
+                cut.precision().into(),
+                cut.recall().into(),
+                matched.into(),
+                cut.precision_at(base_rate).into(),
+            ]
         };
         Ok(thresholds.into_iter().map(|threshold| row(Cut::at(threshold, &scores))).collect())
     }

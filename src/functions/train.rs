@@ -82,8 +82,11 @@ impl TableFunction for Train {
             .unwrap_or((ASSUMED_BASE_RATE, "assumed; give base_rate := … if you know it"));
         let (cut, positives) = (trained.cut, trained.examples.iter().filter(|example| example.2).count());
         notes.splice(..0, train::describe(cut, base_rate, origin));
-        let mut row: Row = vec![name.as_str().into(), (trained.examples.len() as i64).into(), (positives as i64).into()];
-        row.extend([Some(cut.threshold), cut.precision(), cut.recall(), cut.f1(), trained.average_precision].map(Into::into));
+        let mut row: Row =
+            vec![name.as_str().into(), (trained.examples.len() as i64).into(), (positives as i64).into()];
+        row.extend(
+            [Some(cut.threshold), cut.precision(), cut.recall(), cut.f1(), trained.average_precision].map(Into::into),
+        );
 
         let description = describe(name, call, embedder.as_ref().map(|model| &model.description), &trained.weights)?;
         let users = instance.write(call, move |db, _| {
@@ -101,7 +104,9 @@ impl TableFunction for Train {
 /// The arguments are kept, so that `skywatch_suspects` can gather the examples again.
 fn describe(name: String, call: &Call, embedder: Option<&Description>, weights: &[u8]) -> Result<Description> {
     let kept = Train::NAMED.iter().map(|(name, _)| *name).filter(|name| *name != "database");
-    let text = |name| call.text(name).map_or_else(|_| Some(call.named[name].items().join(",")), |text| text.map(str::to_owned));
+    let text = |name| {
+        call.text(name).map_or_else(|_| Some(call.named[name].items().join(",")), |text| text.map(str::to_owned))
+    };
     let arguments = Value::from_iter(kept.filter_map(|name| Some((name, text(name)?))));
     let features_version = embedder.map(|embedder| embedder.version);
     Ok(Description {
@@ -124,7 +129,10 @@ pub fn gather(
     progress: &Progress,
 ) -> Result<(Gathered, Option<Arc<Model>>)> {
     let (labels, query) = (call.named.get("label").map(|label| label.items()).unwrap_or_default(), call.text("query")?);
-    ensure!(!labels.is_empty() || query.is_some(), "say what to learn, as in label := 'spam', or give examples with query := …");
+    ensure!(
+        !labels.is_empty() || query.is_some(),
+        "say what to learn, as in label := 'spam', or give examples with query := …"
+    );
     let unused = Train::NAMED.iter().find(|(name, _)| call.named.contains_key(name) && !FOR_QUERIES.contains(name));
     if let Some((name, _)) = unused.filter(|_| query.is_some()) {
         bail!("{name} chooses among the stored examples, and so does not go with query");
@@ -143,13 +151,17 @@ pub fn gather(
         description.map_or(Ok(()), Description::check_embeds)?;
         let wanted = Wanted::new(&options, description, has_subjects);
         progress.set("choosing the examples, and joining copies");
-        let gathered = query.map_or_else(|| wanted.of_label(db, are_profiles), |query| wanted.of_query(db, &database.name, query));
+        let gathered =
+            query.map_or_else(|| wanted.of_label(db, are_profiles), |query| wanted.of_query(db, &database.name, query));
         Ok((gathered?, embedder))
     })?;
     memory::return_unused();
     let are_images = embedder.as_ref().is_some_and(|model| model.description.medium == Medium::Image);
     let hints = match (query, are_images) {
-        (Some(_), _) => ["the query must give more rows whose positive is false", "the query must give more rows whose positive is true"],
+        (Some(_), _) => [
+            "the query must give more rows whose positive is false",
+            "the query must give more rows whose positive is true",
+        ],
         (None, true) => ["only images that were embedded as they were fetched count; see SKYWATCH_IMAGE_MODELS"; 2],
         (None, false) => [
             "skywatch_watch(sample := …) stores ordinary posts to serve as negatives",

@@ -126,9 +126,13 @@ struct Adapter<F>(PhantomData<F>);
 impl<F: ScalarFunction> VScalar for Adapter<F> {
     type State = Arc<Pool>;
 
-    fn invoke(pool: &Arc<Pool>, chunk: &mut DataChunkHandle, output: &mut dyn WritableVector) -> Result<(), Box<dyn Error>> {
-        let cells =
-            F::run(&Rows { chunk, types: F::ARGUMENTS, pool }).map_err(|why| format!("{}: {}", F::NAME, in_words(&why)))?;
+    fn invoke(
+        pool: &Arc<Pool>,
+        chunk: &mut DataChunkHandle,
+        output: &mut dyn WritableVector,
+    ) -> Result<(), Box<dyn Error>> {
+        let cells = F::run(&Rows { chunk, types: F::ARGUMENTS, pool })
+            .map_err(|why| format!("{}: {}", F::NAME, in_words(&why)))?;
         match cells.len() == chunk.len()
             && cells.iter().enumerate().all(|(row, cell)| write(output, F::RESULT, row, cell))
         {

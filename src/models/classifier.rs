@@ -124,7 +124,8 @@ impl Classifier {
     /// The layout is in docs/models.md.
     pub fn to_bytes(&self) -> Vec<u8> {
         let known = (0u32..).zip(&self.features).filter(|(_, feature)| feature.scale > 0.0);
-        let entries = known.flat_map(|(position, feature)| [position, feature.scale.to_bits(), feature.weight.to_bits()]);
+        let entries =
+            known.flat_map(|(position, feature)| [position, feature.scale.to_bits(), feature.weight.to_bits()]);
         let numbers = [FORMAT, self.features.len() as u32, self.bias.to_bits()].into_iter().chain(entries);
         let mut bytes = Vec::from_iter(MAGIC.iter().copied().chain(numbers.flat_map(u32::to_le_bytes)));
         bytes.extend(Sha256::digest(&bytes));

@@ -44,7 +44,8 @@ pub fn held_out_margins(
         let (held, rest): (Vec<usize>, Vec<usize>) = (0..examples.len()).partition(|index| assigned[*index] == fold);
         if !held.is_empty() {
             let rest = Vec::from_iter(rest.into_iter().map(|index| examples[index]));
-            let found = Classifier::fit(&rest, cost, seed, is_stopped)?.margins(held.iter().map(|index| examples[*index]));
+            let found =
+                Classifier::fit(&rest, cost, seed, is_stopped)?.margins(held.iter().map(|index| examples[*index]));
             held.into_iter().zip(found).for_each(|(index, margin)| margins[index] = margin);
         }
     }
@@ -57,8 +58,14 @@ mod tests {
     use crate::models::example::Split;
 
     fn folds_of(points: &[(u32, bool)]) -> Vec<usize> {
-        let example = |&(cluster, is_positive): &(u32, bool)| {
-            Example { key: 0, subject: None, text: "".into(), embedding: [].into(), is_positive, split: Split::Train, cluster }
+        let example = |&(cluster, is_positive): &(u32, bool)| Example {
+            key: 0,
+            subject: None,
+            text: "".into(),
+            embedding: [].into(),
+            is_positive,
+            split: Split::Train,
+            cluster,
         };
         assign(&Vec::from_iter(&Vec::from_iter(points.iter().map(example))), 2)
     }

@@ -18,7 +18,7 @@ pub mod stored;
 pub mod suspects;
 pub mod train;
 
-pub use description::{Description, Input, IsStopped, Kind, Medium, check_name};
+pub use description::{Description, Input, Kind, Medium, check_name};
 pub use example::{Example, Split};
 pub use explain::explain;
 pub use model::{Model, find, load};

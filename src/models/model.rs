@@ -41,7 +41,8 @@ pub fn load(db: &Connection, name: &str) -> Result<Arc<Model>> {
 
 /// The model of this name in whichever attached database has it, or in the one that `database.name` names.
 pub fn find(db: &Connection, asked: &str) -> Result<Arc<Model>> {
-    let (database, name) = asked.trim().rsplit_once('.').map_or((None, asked), |(database, name)| (Some(database), name));
+    let (database, name) =
+        asked.trim().rsplit_once('.').map_or((None, asked), |(database, name)| (Some(database), name));
     let sql = "SELECT database_name FROM duckdb_tables()
                WHERE schema_name = 'main' AND table_name = 'model_weights' ORDER BY database_name ASC";
     let mut databases: Vec<String> = column(db, sql, [])?;
@@ -86,10 +87,14 @@ fn open(db: &Connection, prefix: &str, description: Description) -> Result<Arc<M
 }
 
 fn embedder_of(db: &Connection, prefix: &str, description: &Description) -> Result<Option<Arc<Model>>> {
-    let Some(name) = description.features.as_ref().filter(|_| description.kind == Kind::Linear) else { return Ok(None) };
-    let is_same = |one: &Description| one.kind == Kind::Embedder && description.parameters["features_version"] == one.version;
+    let Some(name) = description.features.as_ref().filter(|_| description.kind == Kind::Linear) else {
+        return Ok(None);
+    };
+    let is_same =
+        |one: &Description| one.kind == Kind::Embedder && description.parameters["features_version"] == one.version;
     let found = stored::describe(db, prefix, name)?.filter(is_same);
-    open(db, prefix, found.with_context(|| format!("{name}, on which it is trained, has changed; train it again"))?).map(Some)
+    open(db, prefix, found.with_context(|| format!("{name}, on which it is trained, has changed; train it again"))?)
+        .map(Some)
 }
 
 fn body_of(db: &Connection, prefix: &str, description: &Description, embedder: Option<Arc<Model>>) -> Result<Body> {
@@ -155,14 +160,20 @@ impl Model {
     }
 
     /// The scores of those images whose embeddings are stored, by their CIDs.
-    pub fn score_stored_images<'a>(&self, db: &Connection, cids: impl Iterator<Item = &'a String>) -> Result<Vec<(String, f64)>> {
+    pub fn score_stored_images<'a>(
+        &self,
+        db: &Connection,
+        cids: impl Iterator<Item = &'a String>,
+    ) -> Result<Vec<(String, f64)>> {
         let Some(embedder) = self.embedder() else { return Ok(Vec::new()) };
         let sql = format!(
             "SELECT blob_cid, to_json(embedding)::VARCHAR FROM image_embeddings WHERE model_version = ? AND {}",
             among("blob_key", cids.map(|cid| key_of(cid)))
         );
         let found = rows(db, &sql, [embedder.description.version], |row| <(String, String)>::try_from(row))?;
-        let score = |(cid, json): (String, String)| Some((cid, self.score_embedding(&serde_json::from_str::<Vec<f32>>(&json).ok()?)?));
+        let score = |(cid, json): (String, String)| {
+            Some((cid, self.score_embedding(&serde_json::from_str::<Vec<f32>>(&json).ok()?)?))
+        };
         Ok(found.into_iter().filter_map(score).collect())
     }
 

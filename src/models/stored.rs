@@ -29,7 +29,8 @@ pub fn describe(db: &Connection, prefix: &str, name: &str) -> Result<Option<Desc
     type Columns = (String, String, String, Option<String>, Option<String>, Option<String>, String, i64);
     let found = rows(db, &sql, [name.trim().to_ascii_lowercase()], |row| Columns::try_from(row))?.pop();
     let read = |(name, kind, medium, label, features, source, parameters, version): Columns| {
-        let (kind, medium, parameters) = (Kind::parse(&kind)?, Medium::parse(&medium)?, serde_json::from_str(&parameters)?);
+        let (kind, medium, parameters) =
+            (Kind::parse(&kind)?, Medium::parse(&medium)?, serde_json::from_str(&parameters)?);
         Ok(Description { name, kind, medium, label, features, source, parameters, version })
     };
     found.map(read).transpose()

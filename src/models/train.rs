@@ -41,7 +41,8 @@ fn class_sizes<'a>(examples: impl IntoIterator<Item = &'a Example>) -> [usize; 2
 /// `hints` say where to get more negatives, and more positives.
 pub fn check_classes(examples: &[Example], hints: [&str; 2]) -> Result<()> {
     let [negatives, positives] = class_sizes(examples);
-    let fault = if negatives.min(positives) == 0 && !examples.is_empty() { "one class only" } else { "too few examples" };
+    let fault =
+        if negatives.min(positives) == 0 && !examples.is_empty() { "one class only" } else { "too few examples" };
     ensure!(
         negatives.min(positives) >= FEWEST_OF_A_CLASS,
         "{fault}: {positives} positive and {negatives} negative, where training needs at least {FEWEST_OF_A_CLASS} of each; {}",
@@ -115,7 +116,9 @@ pub fn describe(cut: Cut, base_rate: f64, origin: &str) -> Vec<String> {
     let Cut { positives, negatives, .. } = cut;
     let held = format!("the test split has {positives} positive and {negatives} negative examples");
     if !cut.has_both_classes() {
-        return vec![format!("{held}, so its precision is unknown; try another seed := …, or get more varied examples")];
+        return vec![format!(
+            "{held}, so its precision is unknown; try another seed := …, or get more varied examples"
+        )];
     }
     let expected = match cut.precision_at(base_rate) {
         Some(precision) => format!(

@@ -111,7 +111,9 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
     }
 
     notes.extend((missed > 0).then(|| format!("a model gave no score for {missed} events")));
-    for model in BTreeSet::from_iter(compiled.models().chain(Expression::parse(db, &rule.condition)?.called_models(db)?)) {
+    for model in
+        BTreeSet::from_iter(compiled.models().chain(Expression::parse(db, &rule.condition)?.called_models(db)?))
+    {
         notes.extend(note_on_training_rows(db, &model, rule.kind, &bound(">=", since))?);
     }
 
@@ -163,7 +165,9 @@ fn note_on_training_rows(db: &Connection, model: &str, kind: Kind, period: &str)
         return Ok(None);
     };
     let contents = match description.medium {
-        Medium::Text => "if(kind = 'profile', concat_ws(chr(10), nullif(json ->> '$.displayName', ''), nullif(json ->> '$.description', '')), json ->> '$.text')",
+        Medium::Text => {
+            "if(kind = 'profile', concat_ws(chr(10), nullif(json ->> '$.displayName', ''), nullif(json ->> '$.description', '')), json ->> '$.text')"
+        }
         Medium::Image => "unnest(regexp_extract_all(json, 'baf[a-z2-7]+'))",
     };
     let sql = format!(

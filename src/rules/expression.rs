@@ -196,8 +196,13 @@ impl Expression {
     }
 
     /// The first arguments of those of these calls that have a constant there.
-    fn constants<'a>(&self, db: &Connection, calls: impl Iterator<Item = (&'a Value, &'a Value)>) -> Result<BTreeSet<String>> {
-        calls.filter(|(name, _)| name["class"] == "CONSTANT")
+    fn constants<'a>(
+        &self,
+        db: &Connection,
+        calls: impl Iterator<Item = (&'a Value, &'a Value)>,
+    ) -> Result<BTreeSet<String>> {
+        calls
+            .filter(|(name, _)| name["class"] == "CONSTANT")
             .map(|(name, _)| value(db, &format!("SELECT coalesce({}::VARCHAR, '')", self.sql_of(db, name)?), []))
             .collect()
     }

@@ -49,7 +49,8 @@ pub struct LookupRunner {
 impl LookupRunner {
     /// Makes the lookups, with empty caches.
     pub fn new(setup: &Setup, runtime: tokio::runtime::Handle, is_stopped: Arc<IsStopped>) -> Self {
-        let lookups = (0..).zip(COLUMNS).map(|(position, column)| (LookupId { position, field: None }, (column.new)(setup)));
+        let lookups =
+            (0..).zip(COLUMNS).map(|(position, column)| (LookupId { position, field: None }, (column.new)(setup)));
         Self { lookups: Mutex::new(lookups.collect()), slow: Mutex::default(), runtime, is_stopped }
     }
 

@@ -71,7 +71,9 @@ pub fn rules_using(db: &Connection, model: &str) -> Result<Vec<String>> {
         })
     };
     let rules = stored_rules(db)?.into_iter().filter_map(|(name, fields)| Rule::read(&name, &fields).ok());
-    let is_user = |rule: &Rule| rule.mode != Mode::Off && (uses(&rule.condition) || rule.explanation.as_deref().is_some_and(uses));
+    let is_user = |rule: &Rule| {
+        rule.mode != Mode::Off && (uses(&rule.condition) || rule.explanation.as_deref().is_some_and(uses))
+    };
     Ok(rules.filter(is_user).map(|rule| rule.name).collect())
 }
 

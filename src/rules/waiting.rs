@@ -121,8 +121,7 @@ pub fn add(db: &Connection, mut new: Vec<(&Event, &Waiting)>) -> Result<bool> {
     }
     let erasures = Erasures::of(db, new.iter().map(|(event, _)| event.subject.as_str()))?;
     new.retain(|(event, _)| !erasures.cover(&event.subject));
-    let names =
-        |waiting: &Waiting| waiting.lookups.iter().map(LookupId::to_string).collect::<Vec<_>>().join(",");
+    let names = |waiting: &Waiting| waiting.lookups.iter().map(LookupId::to_string).collect::<Vec<_>>().join(",");
     let new: Vec<_> = new
         .into_iter()
         .map(|(event, waiting)| (event, serde_json::json!(waiting).to_string(), names(waiting)))

@@ -51,7 +51,9 @@ def compare(bench: Bench, net: Network, name: str) -> Iterator[Row]:
         cpu, _ = cpu_timed(db, "SELECT sum(skywatch_score('spam', text)) FROM many")
         seconds, _ = timed(model.predict_proba, db.column("FROM many"))
         count = db.count("many")
-    means = [(mean(own), mean(other)) for own, other in zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True)]
+    means = [
+        (mean(own), mean(other)) for own, other in zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True)
+    ]
     for figure, (own, other) in zip(("F1", "average precision"), means, strict=False):
         work = f"{name}: {figure}, over {len(SEEDS)} seeds"
         yield Row(work, f"{own:.3f}", f"{other:.3f}", f"{own - other:+.3f}", "-0.01 or more", own - other >= -0.01)

@@ -130,7 +130,14 @@ def new_database(bench: Bench, net: Network, extension: object) -> Iterator[Shel
         shutil.rmtree(file) if file.is_dir() else file.unlink()
 
 
-def replay(bench: Bench, net: Network, firehose: Firehose, extension: object = EXTENSION, keys: int = 0, has_model: bool = False) -> Replay:
+def replay(
+    bench: Bench,
+    net: Network,
+    firehose: Firehose,
+    extension: object = EXTENSION,
+    keys: int = 0,
+    has_model: bool = False,
+) -> Replay:
     """Timed until the cursor is at the end, by when every rule that needs no lookup has run."""
     count = firehose.head()
     with new_database(bench, net, extension) as db:

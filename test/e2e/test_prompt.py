@@ -66,7 +66,12 @@ def test_help_covers_every_function_with_its_arguments_and_an_example(db):
 
 def test_help_takes_a_short_name_or_a_view_and_suggests_for_a_slip(db):
     assert db.rows("FROM skywatch_help(' Capture() ')") == db.rows("FROM skywatch_help('skywatch_capture')")
-    assert db.column("FROM skywatch_help('labeled_posts_brief')") == ["labeled_posts_brief", "text", "labels", "retracted"]
+    assert db.column("FROM skywatch_help('labeled_posts_brief')") == [
+        "labeled_posts_brief",
+        "text",
+        "labels",
+        "retracted",
+    ]
     assert "the nearest is skywatch_capture" in db.error("FROM skywatch_help('captrue')")
 
 
@@ -78,7 +83,11 @@ def test_the_narrow_views_hide_no_column_on_80(version, db, net, labeler, tmp_pa
     labeler.labels([{"uri": uri, "val": f"engagement-farming-{n}"} for uri in (author, post["uri"]) for n in "abc"])
     add_rule(db, "a_rule_with_a_long_name", kind="label", condition="true", action="label", value="seen-elsewhere")
     db.start(labeler)
-    eventually(lambda: db.count("labeled_posts_brief") and db.count("labeled_profiles_brief") and db.count("rule_actions_brief"))
+    eventually(
+        lambda: (
+            db.count("labeled_posts_brief") and db.count("labeled_profiles_brief") and db.count("rule_actions_brief")
+        )
+    )
     db.close()
     load = ["-cmd", f"LOAD {quote(EXTENSION)}", "-cmd", f"CALL skywatch_capture('{labeler.url}')"]
     command = [duckdb_cli(version), "-unsigned", *load, "test.duckdb"]

@@ -198,5 +198,7 @@ def test_it_learns_the_sms_spam_collection_with_calibrated_scores(db):
     text_corpora.store(db, "sms_spam.csv")
 
     assert train(db)["f1"] > 0.92
-    expected, found = db.rows("SELECT sum(score), count(*) FILTER (positive) FROM model_examples WHERE split = 'test'")[0]
+    expected, found = db.rows("SELECT sum(score), count(*) FILTER (positive) FROM model_examples WHERE split = 'test'")[
+        0
+    ]
     assert expected == pytest.approx(found, rel=0.1)

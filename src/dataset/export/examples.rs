@@ -77,7 +77,9 @@ impl<'a> Wanted<'a> {
         selection::select(db, self.options)?;
         splits::assign(db, self.options)?;
         let stored = match are_profiles {
-            true => "SELECT md5_number(did) AS key, did AS subject, concat_ws(chr(10), nullif(display_name, ''), nullif(description, '')) AS text FROM profiles",
+            true => {
+                "SELECT md5_number(did) AS key, did AS subject, concat_ws(chr(10), nullif(display_name, ''), nullif(description, '')) AS text FROM profiles"
+            }
             false => "SELECT md5_number(uri) AS key, uri AS subject, text FROM posts",
         };
         let rows = format!(
@@ -94,14 +96,17 @@ impl<'a> Wanted<'a> {
             ),
         };
         let mut examples = self.read(db, &source)?;
-        examples.sort_unstable_by_key(|example| (example.key, example.cluster, example.is_positive, example.split as u8));
+        examples
+            .sort_unstable_by_key(|example| (example.key, example.cluster, example.is_positive, example.split as u8));
         let sample = "SELECT count(*) FILTER (evidence = 'labeled'), count(*) FROM export_subjects
                       WHERE key IN (SELECT key FROM export_stored WHERE is_sampled)";
         let (positives, sampled): (u64, u64) = db.query_row(sample, [], |row| row.try_into())?;
-        let own: u64 = value(db, "SELECT count(*) FROM export_own_labels WHERE val IN (FROM export_chosen_labels)", [])?;
+        let own: u64 =
+            value(db, "SELECT count(*) FROM export_own_labels WHERE val IN (FROM export_chosen_labels)", [])?;
         Ok(Gathered {
             examples,
-            base_rate: (positives >= FEWEST_SAMPLED_POSITIVES && !are_profiles).then(|| positives as f64 / sampled as f64),
+            base_rate: (positives >= FEWEST_SAMPLED_POSITIVES && !are_profiles)
+                .then(|| positives as f64 / sampled as f64),
             notes: Vec::from_iter((own > 0).then(|| format!("{own} labels that your own rules issued were left out"))),
         })
     }
@@ -114,10 +119,17 @@ impl<'a> Wanted<'a> {
         let names: Vec<String> = column(db, &names, []).map_err(explain_failed_query)?;
         let has = |name: &str| names.iter().any(|own| own == name);
         let input = if self.image_embedder.is_some() { "image" } else { "text" };
-        ensure!(has(input) && has("positive"), "the query must have the columns {input} and positive, but has {}", names.join(", "));
+        ensure!(
+            has(input) && has("positive"),
+            "the query must have the columns {input} and positive, but has {}",
+            names.join(", ")
+        );
         let optional = |name: &str| format!("{}::VARCHAR AS {name}", if has(name) { name } else { "NULL" });
         let (content, embedding) = match self.image_embedder {
-            Some(embedder) => ("md5(image)", format!("skywatch_embed({}, image::BLOB)", literal(&format!("{database}.{}", embedder.name)))),
+            Some(embedder) => (
+                "md5(image)",
+                format!("skywatch_embed({}, image::BLOB)", literal(&format!("{database}.{}", embedder.name))),
+            ),
             None => ("text", "NULL::FLOAT[]".into()),
         };
         let given = include_str!("../../../sql/export/given_examples.sql")
@@ -127,7 +139,11 @@ impl<'a> Wanted<'a> {
         // The user's own words go in last, so that nothing in them is taken for a placeholder.
         let given = given.replace("{embedding} FROM {source}", &format!("{embedding} AS embedding FROM {source}"));
         db.execute_batch(&given).map_err(|error| explain_failed_query(error.into()))?;
-        for word in column::<Option<String>>(db, &format!("SELECT DISTINCT split FROM export_given WHERE {}", has("split")), [])? {
+        for word in column::<Option<String>>(
+            db,
+            &format!("SELECT DISTINCT split FROM export_given WHERE {}", has("split")),
+            [],
+        )? {
             Split::parse(word.as_deref().unwrap_or("NULL"))?;
         }
         db.execute_batch(include_str!("../../../sql/export/texts.sql"))?;

@@ -32,7 +32,9 @@ pub const COLUMN: Column = Column {
     fields: &[],
     structure: r#""MAP(VARCHAR, DOUBLE)""#,
     expression: "found",
-    new: |setup| Arc::new(Scores { name: String::new(), clients: Arc::new(Clients::new(setup)), state: Mutex::default() }),
+    new: |setup| {
+        Arc::new(Scores { name: String::new(), clients: Arc::new(Clients::new(setup)), state: Mutex::default() })
+    },
 };
 
 struct Clients {
@@ -93,7 +95,9 @@ impl Scores {
         }
         let outcome = match (model.service(), &self.clients.net) {
             (Some(service), Some(net)) => service.score(net, &typed(model, &inputs)).await,
-            (Some(_), None) => Err(Fault::Refused(format!("{} is a service, which this trial does not ask", self.name))),
+            (Some(_), None) => {
+                Err(Fault::Refused(format!("{} is a service, which this trial does not ask", self.name)))
+            }
             (None, _) => {
                 let (model, stop) = (Arc::clone(model), CancellationToken::new());
                 let _stopping = stop.clone().drop_guard();
@@ -145,9 +149,11 @@ impl Lookup for Scores {
             state.cache.remove_lru();
         }
         let (version, medium) = (model.description.version, model.description.medium);
-        let of_event = |event: &Event| Vec::from_iter(contents(event, medium).into_iter().map(|one| (one, event.did.clone())));
+        let of_event =
+            |event: &Event| Vec::from_iter(contents(event, medium).into_iter().map(|one| (one, event.did.clone())));
         let all = questions.iter().flat_map(|question| of_event(question.event));
-        let mut lacking: HashMap<String, String> = all.filter(|(one, _)| state.cache.get(&(version, key_of(one))).is_none()).collect();
+        let mut lacking: HashMap<String, String> =
+            all.filter(|(one, _)| state.cache.get(&(version, key_of(one))).is_none()).collect();
         let last_fault = state.last_fault.clone().filter(|(at, _)| at.elapsed() < PAUSE_AFTER_A_FAULT);
         drop(state);
         if medium == Medium::Image && !lacking.is_empty() {
@@ -159,7 +165,9 @@ impl Lookup for Scores {
         match last_fault {
             _ if lacking.is_empty() => Ok(None),
             Some((_, fault)) => failing(fault),
-            None if medium == Medium::Text => Ok(Some(Box::pin(async move { self.score_texts(&model, lacking.into_keys().collect()).await }))),
+            None if medium == Medium::Text => {
+                Ok(Some(Box::pin(async move { self.score_texts(&model, lacking.into_keys().collect()).await })))
+            }
             None => Ok(Some(Box::pin(async move {
                 ask_all(lacking.into_iter().map(|(cid, did)| self.score_image(&model, cid, did)).collect()).await
             }))),
