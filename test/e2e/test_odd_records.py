@@ -4,7 +4,7 @@ import base64
 
 import pytest
 
-from support.cars import Car, encode
+from support.cars import Car, encode, sign
 from support.duck import quote
 from support.media import hydrate
 from support.paths import ROOT
@@ -19,7 +19,8 @@ def commit(firehose, did, *records):
     links = {id(record): record for _, record in records}
     links = {key: car.add(record) for key, record in links.items()}
     ops = [{"action": "create", "path": path, "cid": links[id(record)]} for path, record in records]
-    body = {"seq": firehose.head() + 1, "repo": did, "ops": ops, "blocks": car.finish(car.node())}
+    tree = car.node(*sorted((op["path"], op["cid"]) for op in ops))
+    body = {"seq": firehose.head() + 1, "repo": did, "ops": ops, "blocks": car.finish(tree, **sign(did, tree))}
     firehose.frame(encode({"op": 1, "t": "#commit"}) + encode(body))
 
 

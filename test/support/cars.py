@@ -5,8 +5,12 @@ import hashlib
 import os
 import struct
 
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, utils
+
 DID = "did:plc:" + "a" * 24
 CID_BYTES = 36
+K256_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 
 
 def head(major, number):
@@ -72,6 +76,15 @@ def paths_on(layer, count, collection="com.example.thing"):
         p for p in paths if (256 - int.from_bytes(hashlib.sha256(p.encode()).digest()).bit_length()) // 2 == layer
     )
     return [next(fitting) for _ in range(count)]
+
+
+def sign(did, tree):
+    """For Car.finish: the fields of a commit that is signed with a simulated account's usual key."""
+    commit = {"did": did, "version": 3, "data": tree, "rev": "3" * 13, "prev": None}
+    secret = int.from_bytes(hashlib.sha256(f"repository {did} ".encode()).digest())
+    signature = ec.derive_private_key(secret, ec.SECP256K1()).sign(encode(commit), ec.ECDSA(hashes.SHA256()))
+    r, s = utils.decode_dss_signature(signature)
+    return commit | {"sig": r.to_bytes(32) + min(s, K256_ORDER - s).to_bytes(32)}
 
 
 class Car:

@@ -19,10 +19,11 @@ Each of those calls takes `event`, a dict that scripts its events: net.post(did,
 | silent=True | The change is made, and no event is sent. |
 | seq, skip_live=True, skip_replay=True | As for labels. Give `seq` only to a call with one event. |
 | spoil | "record", "node" or "commit": that block does not match its CID. "no_records": they are left out. |
+| forge | "signature": another key signs it. "record": the tree that is signed is the one before the write. |
 | too_big=True | tooBig, with no operations and only the commit's block. |
 | fields | Replaces fields of the body, in JSON with $link and $bytes. None leaves one out: {"handle": None}. |
 
-A commit holds its signed commit block, its records and the tree nodes that changed, but no further proof.
+A commit holds its signed commit block, its records, the tree nodes that changed, and those that show a deletion.
 """
 
 from typing import Any
@@ -62,7 +63,7 @@ class Firehose(Stream):
         Times advance by per_second (2,000) events a second from `time`. By default they end now, or follow the last
         call's.
 
-        Every block matches its CID. But the tree nodes do not lead to the record, signatures are junk, and the records
+        Each commit is signed by its author, with a tree of one node that holds only its own record. The records
         cannot be fetched. Write nothing else to this PDS until the call returns.
         """
         self.command("add_traffic", count=count, **script)

@@ -6,7 +6,7 @@ use crate::faults::Fault;
 use crate::labeler::Labeler;
 use crate::server::{self, Call, Limit, Role, error, ok};
 use crate::world::{Shared, World};
-use crate::{accounts, firehose, identity, ozone, traffic, writes};
+use crate::{accounts, firehose, identity, jetstream, ozone, traffic, writes};
 use axum::response::Response;
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -24,6 +24,7 @@ pub fn command(world: &Shared, name: &str, script: &Value) -> Value {
     match name {
         "add_pds" => return json!(server::start(world, Role::Pds)),
         "add_webhook" => return json!(server::start(world, Role::Webhook)),
+        "add_jetstream" => return jetstream::add(world, script),
         "add_account" => return json!(accounts::add(world, script)),
         "add_labeler" => return add_labeler(world, script),
         "add_blob" => return add_blob(world, script),
@@ -70,6 +71,9 @@ fn locked_command(world: &mut World, name: &str, script: &Value) -> Value {
         _ if script["ozone"].is_string() => {
             return ozone::commands::command(world, &text(script, "ozone"), name, script);
         }
+        _ if script["jetstream"].is_string() => {
+            return jetstream::command(world, &text(script, "jetstream"), name, script);
+        }
         _ if script["firehose"].is_string() => {
             return firehose::command(world, &text(script, "firehose"), name, script);
         }
@@ -114,7 +118,10 @@ fn add_bulk(world: &Shared, script: &Value) {
 
 fn drop_streams(world: &mut World, url: &str) {
     let labelers = world.labelers.values_mut().filter(|labeler| labeler.url == url).map(|labeler| &mut labeler.log);
-    for log in labelers.chain(world.firehoses.get_mut(url).map(|firehose| &mut firehose.log)) {
+    for log in labelers
+        .chain(world.firehoses.get_mut(url).map(|firehose| &mut firehose.log))
+        .chain(world.jetstreams.get_mut(url))
+    {
         log.drop_connections();
     }
 }

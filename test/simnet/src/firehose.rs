@@ -2,7 +2,9 @@
 
 use crate::data::{iso, merge, to_base64, to_ipld};
 use crate::encode::{Block, Hash, car, cid_of};
+use crate::keys::Key;
 use crate::log::{Entry, Log, frame};
+use crate::repo::signed_commit;
 use crate::world::World;
 use serde_json::{Value, json};
 use std::collections::HashMap;
@@ -91,6 +93,7 @@ fn spoil(block: &mut Block) {
 }
 
 pub fn commit(world: &mut World, did: &str, mut change: Change, event: &Value) {
+    let key = world.signing_key(did);
     let repo = world.repo(did);
     let mut commit = repo.commit.clone();
     match event["spoil"].as_str() {
@@ -100,6 +103,12 @@ pub fn commit(world: &mut World, did: &str, mut change: Change, event: &Value) {
         Some("commit") => spoil(&mut commit),
         Some("no_records") => change.records.clear(),
         Some(other) => panic!("no such way to spoil a commit: {other}"),
+    }
+    match (event["forge"].as_str(), &change.before) {
+        (None, _) => {}
+        (Some("signature"), _) => commit = signed_commit(did, commit.rev, &repo.data, &Key::new("k256", "a forger")),
+        (Some("record"), Some((_, data))) => commit = signed_commit(did, commit.rev, data, &key),
+        (Some(other), _) => panic!("no such way to forge a commit: {other}"),
     }
     let is_too_big = event["too_big"] == true;
     if is_too_big {

@@ -10,6 +10,7 @@ mod encode;
 mod faults;
 mod firehose;
 mod identity;
+mod jetstream;
 mod keys;
 mod labeler;
 mod listings;

@@ -44,6 +44,16 @@ impl Tree {
         }
     }
 
+    /// The nodes of a sealed tree on the way to a key, or to where it would be.
+    pub fn nodes_to(&self, key: &str) -> Vec<Block> {
+        let (mut nodes, mut next) = (Vec::new(), self.root.as_deref());
+        while let Some(node) = next {
+            nodes.extend(node.block.clone());
+            next = node.find(key).err().and_then(|index| node.children[index].as_deref());
+        }
+        nodes
+    }
+
     pub fn put(&mut self, key: String, record: Block) {
         let layer = layer_of(&key);
         while self.layer < layer {

@@ -31,7 +31,7 @@ pub fn encode_commit(did: &str, rev: u64, data: &Hash, signature: Option<&[u8]>)
     cbor.0
 }
 
-fn signed_commit(did: &str, rev: u64, data: &Hash, key: &Key) -> Block {
+pub fn signed_commit(did: &str, rev: u64, data: &Hash, key: &Key) -> Block {
     let signature = key.sign(&encode_commit(did, rev, data, None));
     Block::new(encode_commit(did, rev, data, Some(signature.as_slice())), rev)
 }

@@ -3,7 +3,7 @@
 use crate::stream::Source;
 use crate::world::Shared;
 use crate::xrpc::respond;
-use crate::{appview, control, faults, ozone, pds, plc, stream, webhook};
+use crate::{appview, control, faults, jetstream, ozone, pds, plc, stream, webhook};
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -28,6 +28,7 @@ pub enum Role {
     /// With its DID. It may be an Ozone too.
     Labeler(String),
     Webhook,
+    Jetstream,
 }
 
 pub struct Service {
@@ -165,6 +166,7 @@ async fn handle(world: Shared, role: Role, service: String, mut request: Request
         }
         Role::Labeler(_) => not_implemented(),
         Role::Webhook => webhook::answer(&mut world.lock(), &call),
+        Role::Jetstream => jetstream::answer(&world, &call, upgrade),
         Role::Control => Response::new(Body::empty()),
     };
     let mut response = if let Some(fault) = fault { faults::apply(&fault, answer).await } else { answer() };

@@ -92,6 +92,11 @@ pub fn subscribe(world: &Shared, source: Source, call: &Call, upgrade: Option<(S
             reader.serve(&mut socket).await
         };
     });
+    accept(&key)
+}
+
+/// The answer to a WebSocket handshake.
+pub fn accept(key: &str) -> Response {
     let response = Response::builder().status(101).header("upgrade", "websocket").header("connection", "Upgrade");
     response.header("sec-websocket-accept", derive_accept_key(key.as_bytes())).body(Body::empty()).unwrap()
 }

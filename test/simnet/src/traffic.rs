@@ -1,23 +1,24 @@
 //! Millions of synthetic firehose events. Each record is encoded beforehand. The frame around it is put together when
 //! it is sent, with tree nodes from a small pool, so an event takes a tenth of its frame's size in memory.
 //!
-//! Every block matches its CID, but the nodes do not lead to the record, and the signatures are junk.
+//! Each commit is signed by its author, and its tree is one node with at most its own record. The pool's nodes are padding.
 
 use crate::bulk;
 use crate::data::{iso_of_millis, millis_of, now_micros, tid, tid_number};
-use crate::encode::{Block, Cbor, Hash, car};
+use crate::encode::{Block, Cbor, car};
+use crate::keys::Key;
 use crate::log::{Entry, Payload};
 use crate::mst::Tree;
 use crate::repo::encode_commit;
 use crate::synthetic::{self, POST, PROFILE, pick, random_for};
-use crate::world::Shared;
+use crate::world::{Account, Shared};
 use fastrand::Rng;
 use rayon::prelude::*;
 use serde_json::Value;
 use std::sync::Arc;
 
 /// With the commit and the record, this makes a frame of about 4 KB.
-const NODE_BYTES: usize = 2900;
+const NODE_BYTES: usize = 2750;
 /// How far back the event lies whose record a delete names.
 const DELETE_REACH: usize = 5000;
 
@@ -27,9 +28,20 @@ pub struct Traffic {
     per_second: f64,
     only_posts: bool,
     dids: Vec<String>,
-    /// Runs of nodes as CAR sections, each with the hash of its last node.
-    nodes: Vec<(Hash, Vec<u8>)>,
-    records: Vec<Option<Block>>,
+    /// Runs of nodes as CAR sections.
+    nodes: Vec<Vec<u8>>,
+    /// For each event that is a commit.
+    commits: Vec<Option<Commit>>,
+}
+
+/// What is too slow to work out when the frame is sent.
+struct Commit {
+    record: Option<Block>,
+    signature: [u8; 64],
+    author: usize,
+    rev: u64,
+    /// The revision of its author's last commit in this traffic.
+    since: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,16 +87,32 @@ pub fn add(world: &Shared, url: &str, script: &Value) {
         only_posts: script["only_posts"] == true,
         dids: (0..authors).map(bulk::did).collect(),
         nodes: node_pool(),
-        records: Vec::new(),
+        commits: Vec::new(),
     };
-    let records: Vec<Option<Block>> = (0..count).into_par_iter().map(|index| traffic.record(index)).collect();
-    traffic.records = records;
+    let keys: Vec<Key> = traffic.dids.par_iter().map(|did| Account::default().signing_key(did)).collect();
+    let mut commits: Vec<Option<Commit>> =
+        (0..count).into_par_iter().map(|index| traffic.commit(index, &keys)).collect();
+    let mut latest: Vec<Option<u64>> = vec![None; keys.len()];
+    for commit in commits.iter_mut().flatten() {
+        commit.since = latest[commit.author].replace(commit.rev);
+    }
+    traffic.commits = commits;
     let traffic = Arc::new(traffic);
     let entry = |index: usize| Entry::of(first_seq + index as i64, Payload::Synthetic(Arc::clone(&traffic), index));
     world.lock().firehoses.entry(url.to_owned()).or_default().log.extend((0..count).map(entry));
 }
 
-fn node_pool() -> Vec<(Hash, Vec<u8>)> {
+fn root_node(path: &str, record: Option<&Block>) -> Block {
+    let mut node = Cbor::with_capacity(128);
+    node.map(2).text("e").list(usize::from(record.is_some()));
+    if let Some(record) = record {
+        node.map(4).text("k").bytes(path.as_bytes()).text("p").number(0).text("t").null().text("v").link(&record.hash);
+    }
+    node.text("l").null();
+    Block::new(node.0, 0)
+}
+
+fn node_pool() -> Vec<Vec<u8>> {
     let (mut tree, mut random) = (Tree::default(), random_for(0));
     for number in 0..4096_u32 {
         let key = format!("{}/{}", synthetic::collection(&mut random), tid(random.u64(..) >> 1));
@@ -94,7 +122,7 @@ fn node_pool() -> Vec<(Hash, Vec<u8>)> {
     for node in tree.seal(0).1 {
         node.write(&mut run);
         if run.len() >= NODE_BYTES {
-            pool.push((node.hash, std::mem::take(&mut run)));
+            pool.push(std::mem::take(&mut run));
         }
     }
     pool
@@ -128,6 +156,30 @@ impl Traffic {
         Some(Block::new(synthetic::record(collection, &mut plan.random, &self.dids, plan.micros), plan.rev))
     }
 
+    /// The action, the author and the path of an event that is a commit.
+    fn operation(&self, index: usize) -> (&'static str, usize, String) {
+        let mut plan = self.plan(index);
+        let path_of = |plan: &Plan| format!("{}/{}", plan.collection, tid(plan.rev));
+        match plan.kind {
+            Kind::Delete => {
+                let earlier = self.plan(index.saturating_sub(plan.random.usize(1..DELETE_REACH)));
+                ("delete", earlier.author, path_of(&earlier))
+            }
+            Kind::ProfileUpdate => ("update", plan.author, format!("{PROFILE}/self")),
+            _ => ("create", plan.author, path_of(&plan)),
+        }
+    }
+
+    fn commit(&self, index: usize, keys: &[Key]) -> Option<Commit> {
+        let Plan { kind, rev, .. } = self.plan(index);
+        if matches!(kind, Kind::Identity | Kind::Account) {
+            return None;
+        }
+        let ((_, author, path), record) = (self.operation(index), self.record(index));
+        let signed = encode_commit(&self.dids[author], rev, &root_node(&path, record.as_ref()).hash, None);
+        Some(Commit { record, signature: keys[author].sign(&signed).try_into().unwrap(), author, rev, since: None })
+    }
+
     pub fn frame(&self, index: usize) -> Vec<u8> {
         let plan = self.plan(index);
         let (seq, time) = (self.first_seq as u64 + index as u64, iso_of_millis(plan.micros / 1000));
@@ -147,22 +199,14 @@ impl Traffic {
     }
 
     fn commit_frame(&self, index: usize, mut plan: Plan, seq: u64, time: &str) -> Vec<u8> {
-        let path_of = |plan: &Plan| format!("{}/{}", plan.collection, tid(plan.rev));
-        let (action, author, path) = match plan.kind {
-            Kind::Delete => {
-                let earlier = self.plan(index.saturating_sub(plan.random.usize(1..DELETE_REACH)));
-                ("delete", earlier.author, path_of(&earlier))
-            }
-            Kind::ProfileUpdate => ("update", plan.author, format!("{PROFILE}/self")),
-            _ => ("create", plan.author, path_of(&plan)),
-        };
-        let (did, record) = (self.dids[author].as_str(), self.records[index].as_ref());
-        let (data, nodes) = pick(&mut plan.random, &self.nodes);
-        let (mut signature, mut replaced) = ([0_u8; 64], [0_u8; 32]);
-        plan.random.fill(&mut signature);
+        let (action, author, path) = self.operation(index);
+        let Commit { record, signature, since, .. } = self.commits[index].as_ref().unwrap();
+        let (did, record) = (self.dids[author].as_str(), record.as_ref());
+        let (root, nodes) = (root_node(&path, record), pick(&mut plan.random, &self.nodes));
+        let mut replaced = [0_u8; 32];
         plan.random.fill(&mut replaced);
-        let commit = Block::new(encode_commit(did, plan.rev, data, Some(&signature[..])), plan.rev);
-        let blocks = car(&commit.hash, record.into_iter().chain([&commit]));
+        let commit = Block::new(encode_commit(did, plan.rev, &root.hash, Some(&signature[..])), plan.rev);
+        let blocks = car(&commit.hash, record.into_iter().chain([&root, &commit]));
 
         let has_prev = plan.kind != Kind::Create;
         let mut frame = Cbor::with_capacity(512 + blocks.len() + nodes.len());
@@ -174,7 +218,11 @@ impl Traffic {
         }
         frame.text("action").text(action);
         frame.text("rev").text(&tid(plan.rev)).text("seq").number(seq).text("repo").text(did).text("time").text(time);
-        frame.text("blobs").list(0).text("since").text(&tid(plan.rev - 1));
+        frame.text("blobs").list(0).text("since");
+        match since {
+            Some(since) => frame.text(&tid(*since)),
+            None => frame.null(),
+        };
         frame.text("blocks").bytes_of_length(blocks.len() + nodes.len()).raw(&blocks).raw(nodes);
         frame.text("commit").link(&commit.hash).text("rebase").flag(false).text("tooBig").flag(false);
         frame.text("prevData").link(&replaced);

@@ -7,6 +7,7 @@ use crate::faults::Fault;
 use crate::firehose::Firehose;
 use crate::keys::Key;
 use crate::labeler::Labeler;
+use crate::log::Log;
 use crate::ozone::Ozone;
 use crate::repo::Repo;
 use crate::server::Service;
@@ -37,6 +38,8 @@ pub struct World {
     pub repos: HashMap<String, Repo>,
     /// By the URL of the PDS.
     pub firehoses: HashMap<String, Firehose>,
+    /// By URL.
+    pub jetstreams: HashMap<String, Log>,
     /// By DID and CID.
     pub blobs: HashMap<(String, String), Bytes>,
     /// By DID.

@@ -31,6 +31,12 @@ pub fn commit(world: &mut World, did: &str, writes: &[Value], event: &Value) -> 
     }
     if !change.ops.is_empty() {
         change.nodes = world.repo(did).sign(rev, &key);
+        // What shows that a record is gone need not have changed.
+        for op in change.ops.iter().filter(|op| op["action"] == "delete") {
+            let mut proof = world.repo(did).tree.nodes_to(&text(op, "path"));
+            proof.retain(|node| change.nodes.iter().all(|sent| sent.hash != node.hash));
+            change.nodes.extend(proof);
+        }
         firehose::commit(world, did, change, event);
     }
     written
