@@ -6,6 +6,9 @@
 -- and no `neg: false`.
 CREATE TABLE label_fields (fingerprint BIGINT NOT NULL, ver BIGINT, cts VARCHAR, exp VARCHAR, neg BOOLEAN);
 
+-- The events that were last read from Jetstream, a row for each batch, so that an overlap counts none twice.
+CREATE TABLE jetstream_seen (reached TIMESTAMP NOT NULL, fingerprints BLOB NOT NULL);
+
 -- The very fields that were signed, of which a NULL one was left out. Labels from before this version count as usual.
 CREATE VIEW signed_labels AS
 SELECT id, if(f.fingerprint IS NULL, 1, f.ver) AS ver, src, uri, cid, val,

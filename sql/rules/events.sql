@@ -14,7 +14,8 @@ SELECT event_number, event_kind, event_time, seq, did, subject, if(subject LIKE 
     coalesce(d.facets, []) AS facets,
     coalesce(d.images, []) AS images,
     coalesce(d.alt_texts, []) AS alt_texts,
-    d.handle, d.status, d.val, d.neg, d.src, d.sig_status, d.type, d.created_by, d.event,
+    d.handle, d.status, d.val, d.neg, d.src, coalesce(d.sig_status, commit_status) AS sig_status,
+    d.type, d.created_by, d.event,
     d.reason_type, d.reason, d.reported_by, d.is_appeal
 FROM (
     SELECT *, from_json(details, '{
@@ -35,7 +36,7 @@ CREATE OR REPLACE TEMP VIEW skywatch_events AS
 FROM skywatch_detailed_events
 UNION ALL BY NAME
 SELECT event_number, event_kind, event_time, seq, did, subject, if(subject LIKE 'at://%', subject, NULL) AS uri,
-    cid, op, collection, rkey, record, false AS is_reply,
+    cid, op, collection, rkey, record, false AS is_reply, commit_status AS sig_status,
     [] AS langs, [] AS links, [] AS mentions, [] AS tags, [] AS facets, [] AS images, [] AS alt_texts
 FROM skywatch_staged
 WHERE is_bare;

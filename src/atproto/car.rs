@@ -26,6 +26,12 @@ pub fn root(header: &[u8]) -> Result<Cid, Invalid> {
         .ok_or_else(|| Invalid::new("the CAR's header names no root"))
 }
 
+/// The root of a CAR that is in memory.
+pub fn root_of(car: &[u8]) -> Option<Cid> {
+    let (length, rest) = unsigned_varint::decode::usize(car).ok()?;
+    root(rest.get(..length)?).ok()
+}
+
 /// Splits a section into its CID and its data, if they match.
 pub fn block(mut section: &[u8]) -> Result<(Cid, &[u8]), Invalid> {
     let cid = Cid::read(&mut section)?;

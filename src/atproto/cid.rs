@@ -36,7 +36,12 @@ impl Cid {
 
     /// Whether the JSON is that of the record with this CID, however its server has written the numbers.
     pub fn names(&self, value: &Json) -> bool {
-        Numbers::ALL.into_iter().any(|numbers| Self::of_block(&encode(value, numbers)) == *self)
+        self.block_of(value).is_some()
+    }
+
+    /// The record's CBOR, if the JSON is that of the record with this CID.
+    pub fn block_of(&self, value: &Json) -> Option<Vec<u8>> {
+        Numbers::ALL.into_iter().map(|numbers| encode(value, numbers)).find(|cbor| Self::of_block(cbor) == *self)
     }
 
     fn of_block(cbor: &[u8]) -> Self {

@@ -20,6 +20,28 @@ pub fn pruned_from_cbor(cbor: &[u8]) -> Result<String, Invalid> {
     convert(cbor, true)
 }
 
+/// Valid JSON, with null for what is nested too deeply.
+pub fn pruned(json: &str) -> String {
+    let (mut kept, mut depth, mut is_in_text, mut is_escaped) = (String::new(), 0usize, false, false);
+    for next in json.chars() {
+        let before = depth;
+        match next {
+            _ if is_escaped => is_escaped = false,
+            '\\' => is_escaped = true,
+            '"' => is_in_text = !is_in_text,
+            '[' | '{' if !is_in_text => depth += 1,
+            ']' | '}' if !is_in_text => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        match (before > DEEPEST, depth > DEEPEST) {
+            (false, false) => kept.push(next),
+            (false, true) => kept.push_str("null"),
+            (true, _) => {}
+        }
+    }
+    kept
+}
+
 fn convert(cbor: &[u8], prunes: bool) -> Result<String, Invalid> {
     let (mut reader, mut json) = (Reader(cbor), Vec::with_capacity(cbor.len() * 3 / 2));
     write(&mut reader, &mut json, 0, prunes).map_err(|why| Invalid(format!("the record has no JSON form: {why}")))?;

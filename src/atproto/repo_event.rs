@@ -3,6 +3,7 @@
 use super::cbor::{Item, Reader};
 use super::cid::Cid;
 use super::datetime::Time;
+use super::proof::{Claim, Proof, Verdict};
 use super::record::{MAX_RECORD_BYTES, Record};
 use super::syntax::{Did, Handle};
 use super::tree::split_path;
@@ -21,6 +22,8 @@ pub struct RepoEvent {
     pub change: Change,
     /// What was wrong with the first operation that could not be read, or whose record could not. The others count.
     pub fault: Option<Invalid>,
+    /// For a commit, unless it came through Jetstream. Of a sync event only the revision is read.
+    pub proof: Option<Box<Proof>>,
 }
 
 #[derive(Debug)]
@@ -37,6 +40,19 @@ pub enum Change {
     Sync,
 }
 
+impl Change {
+    pub(super) fn of_identity(handle: Option<&str>) -> Self {
+        Self::Identity {
+            handle: handle.filter(|text| *text != "handle.invalid").and_then(|text| Handle::parse(text).ok()),
+        }
+    }
+
+    pub(super) fn of_account(is_active: bool, status: Option<&str>) -> Self {
+        let status = if is_active { "active" } else { status.unwrap_or("inactive") };
+        Self::Account { status: status.chars().take(64).collect() }
+    }
+}
+
 #[derive(Debug)]
 pub struct Op {
     /// `create`, `update` or `delete`.
@@ -44,7 +60,7 @@ pub struct Op {
     pub collection: String,
     pub rkey: String,
     pub cid: Option<Cid>,
-    /// Checked against `cid`. An oversized commit comes without.
+    /// Checked against `cid`, as far as Jetstream's JSON allows. An oversized commit comes without.
     pub cbor: Option<Vec<u8>>,
     /// The same record, if it has a JSON form.
     pub json: Option<String>,
@@ -56,62 +72,93 @@ impl Op {
     }
 
     pub fn record(&self) -> Option<Record> {
-        Record::from_block(self.cid?, self.cbor.as_ref()?).ok()
+        Record::from_json(self.cid?.to_string(), self.json.as_deref()?).ok()
+    }
+
+    fn claim(&self) -> Claim {
+        let path = [self.collection.as_str(), self.rkey.as_str()].join("/");
+        Claim { path, is_deleted: self.action == "delete", cid: self.cid }
     }
 }
 
 impl RepoEvent {
     /// Returns the message's `seq` even if the rest is unreadable or of a kind that is not known here.
     pub fn decode(kind: &str, body: &[u8]) -> (Option<i64>, Result<Option<Self>, Invalid>) {
-        let names = ["seq", "repo", "did", "time", "blocks", "ops", "handle", "active", "status"];
-        let [seq, repo, did, time, blocks, ops, handle, active, status] = match Reader(body).fields(names) {
+        let names = ["seq", "repo", "did", "time", "blocks", "ops", "handle", "active", "status", "rev", "since"];
+        let [seq, repo, did, time, blocks, ops, handle, active, status, rev, since] = match Reader(body).fields(names) {
             Ok(fields) => fields,
             Err(why) => return (None, Err(why)),
         };
         let seq = seq.and_then(Item::integer);
         let lacks = |field| Invalid(format!("the {kind} event has no {field}"));
         let read = || {
-            let blocks = || car::blocks(blocks.and_then(Item::bytes).unwrap_or_default());
+            let (car, mut blocks) = (blocks.and_then(Item::bytes).unwrap_or_default(), Vec::new());
             let (mut fault, room) = (None, body.len() * MAX_SHARING + SHARING_ALLOWANCE);
             let change = match kind {
-                "#commit" => Change::Commit(read_ops(ops.ok_or_else(|| lacks("ops"))?, blocks()?, room, &mut fault)?),
-                "#sync" => blocks().map(|_| Change::Sync)?,
-                "#identity" => Change::Identity {
-                    handle: handle
-                        .and_then(Item::text)
-                        .filter(|text| *text != "handle.invalid")
-                        .and_then(|text| Handle::parse(text).ok()),
-                },
-                "#account" => Change::Account {
-                    status: match active.and_then(Item::boolean).ok_or_else(|| lacks("active"))? {
-                        true => "active".into(),
-                        false => status.and_then(Item::text).unwrap_or("inactive").chars().take(64).collect(),
-                    },
-                },
+                "#commit" => {
+                    let ops = ops.ok_or_else(|| lacks("ops"))?;
+                    blocks = car::blocks(car)?;
+                    blocks.sort_unstable_by_key(|(cid, _)| *cid);
+                    Change::Commit(read_ops(ops, &blocks, room, &mut fault)?)
+                }
+                "#sync" => car::blocks(car).map(|_| Change::Sync)?,
+                "#identity" => Change::of_identity(handle.and_then(Item::text)),
+                "#account" => Change::of_account(
+                    active.and_then(Item::boolean).ok_or_else(|| lacks("active"))?,
+                    status.and_then(Item::text),
+                ),
                 _ => return Ok(None),
             };
-            Ok(Some(Self {
-                seq: seq.ok_or_else(|| lacks("seq"))?,
-                did: Did::parse(repo.or(did).and_then(Item::text).ok_or_else(|| lacks("DID"))?)?,
-                time: time.and_then(Item::text).and_then(|text| Time::parse(text).ok()).unwrap_or_else(Time::now),
-                change,
-                fault,
-            }))
+            let seq = seq.ok_or_else(|| lacks("seq"))?;
+            let did = Did::parse(repo.or(did).and_then(Item::text).ok_or_else(|| lacks("DID"))?)?;
+            let time = time.and_then(Item::text).and_then(|text| Time::parse(text).ok()).unwrap_or_else(Time::now);
+            let revisions = [rev.and_then(Item::text), since.and_then(Item::text)];
+            let proof = match &change {
+                Change::Commit(ops) => {
+                    Some(Box::new(Proof::read(car, &blocks, &did, revisions, ops.iter().map(Op::claim))))
+                }
+                Change::Sync => Some(Box::new(Proof::read(car, &[], &did, revisions, std::iter::empty()))),
+                _ => None,
+            };
+            Ok(Some(Self { seq, did, time, change, fault, proof }))
         };
         (seq, read())
     }
+
+    /// Only a commit has any.
+    pub fn ops(&self) -> &[Op] {
+        if let Change::Commit(ops) = &self.change { ops } else { &[] }
+    }
+
+    /// `None` unless it is a commit that has been checked.
+    pub fn verdict(&self) -> Option<&Verdict> {
+        self.proof.as_ref()?.verdict.get()
+    }
+
+    pub fn awaits_check(&self) -> bool {
+        self.proof.is_some() && self.verdict().is_none() && !self.ops().is_empty()
+    }
+
+    pub fn is_forged(&self) -> bool {
+        self.verdict().and_then(Verdict::fault).is_some()
+    }
 }
 
+pub(super) fn parse_action(named: &str) -> Result<&'static str, Invalid> {
+    let action = ["create", "update", "delete"].into_iter().find(|action| *action == named);
+    action.ok_or_else(|| Invalid(format!("the action {} is unknown", excerpt(named))))
+}
+
+/// `blocks` are sorted by CID.
 fn read_ops(
     ops: Item,
-    mut blocks: Vec<(Cid, &[u8])>,
+    blocks: &[(Cid, &[u8])],
     mut room: usize,
     fault: &mut Option<Invalid>,
 ) -> Result<Vec<Op>, Invalid> {
-    blocks.sort_unstable_by_key(|(cid, _)| *cid);
     let (mut reader, mut read) = (Reader(ops.0), Vec::new());
     for _ in 0..reader.array()? {
-        match read_op(reader.item()?, &blocks, &mut room) {
+        match read_op(reader.item()?, blocks, &mut room) {
             Ok(mut op) => {
                 match op.cbor.as_deref().map(json::from_cbor).transpose() {
                     Ok(json) => op.json = json,
@@ -130,9 +177,7 @@ fn read_ops(
 fn read_op(op: Item, blocks: &[(Cid, &[u8])], room: &mut usize) -> Result<Op, Invalid> {
     let [action, path, cid] = Reader(op.0).fields(["action", "path", "cid"])?;
     let (collection, rkey) = split_path(path.and_then(Item::text).unwrap_or_default())?;
-    let named = action.and_then(Item::text).unwrap_or_default();
-    let action = ["create", "update", "delete"].into_iter().find(|action| *action == named);
-    let action = action.ok_or_else(|| Invalid(format!("the action {} is unknown", excerpt(named))))?;
+    let action = parse_action(action.and_then(Item::text).unwrap_or_default())?;
     let cid = cid.and_then(Item::link).filter(|_| action != "delete");
     let cbor = cid.and_then(|cid| blocks.binary_search_by_key(&cid, |(cid, _)| *cid).ok()).map(|index| blocks[index].1);
     let size = cbor.map_or(0, <[u8]>::len);

@@ -5,6 +5,7 @@ use super::cid::Cid;
 use super::syntax::{Did, is_nsid, is_record_key};
 use super::{Invalid, excerpt};
 use sha2::{Digest, Sha256};
+use std::cmp::Ordering;
 
 const MAX_KEY_BYTES: usize = 1024;
 
@@ -60,6 +61,39 @@ pub fn check_key(key: &str) -> Result<(), Invalid> {
 pub fn layer_of(key: &[u8]) -> u32 {
     let digest: [u8; 32] = Sha256::digest(key).into();
     u128::from_be_bytes(std::array::from_fn(|index| digest[index])).leading_zeros() / 2
+}
+
+/// What a tree has at a path.
+pub enum Found {
+    Record(Cid),
+    Absent,
+    /// A node on the way is missing.
+    Unknown,
+}
+
+/// Follows a path down a tree of which only some nodes are at hand. The tree's shape is its signer's own affair.
+pub fn find<'a>(root: Cid, path: &[u8], mut block: impl FnMut(&Cid) -> Option<&'a [u8]>) -> Result<Found, Invalid> {
+    let incomplete = || malformed("an entry is incomplete");
+    let (mut cid, mut key) = (root, Vec::<u8>::new());
+    while let Some(node) = block(&cid) {
+        let [mut below, entries] = Reader(node).fields(["l", "e"])?;
+        let mut entries = Reader(entries.ok_or_else(incomplete)?.0);
+        key.clear();
+        for _ in 0..entries.array()? {
+            let [shared, rest, value, right] = entries.fields(["p", "k", "v", "t"])?;
+            let shared = shared.and_then(Item::integer).and_then(|shared| usize::try_from(shared).ok());
+            key.truncate(shared.filter(|shared| *shared <= key.len()).ok_or_else(incomplete)?);
+            key.extend(rest.and_then(Item::bytes).ok_or_else(incomplete)?);
+            match key.as_slice().cmp(path) {
+                Ordering::Less => below = right,
+                Ordering::Equal => return value.and_then(Item::link).map(Found::Record).ok_or_else(incomplete),
+                Ordering::Greater => break,
+            }
+        }
+        let Some(link) = below else { return Ok(Found::Absent) };
+        cid = link.link().ok_or_else(incomplete)?;
+    }
+    Ok(Found::Unknown)
 }
 
 enum Step {

@@ -84,6 +84,7 @@ settings! {
     OZONE_URL: "SKYWATCH_OZONE_URL", "", PLAIN, "The URL of your Ozone, for use with its admin password";
     OZONE_ADMIN_PASSWORD: "SKYWATCH_OZONE_ADMIN_PASSWORD", "", SECRET, "That password";
     OZONE_DID: "SKYWATCH_OZONE_DID", "", PLAIN, "The DID of your Ozone, to reach it through the login's PDS instead";
+    JETSTREAM_DICTIONARY: "SKYWATCH_JETSTREAM_DICTIONARY", "", PLAIN, "A file with the zstd dictionary of Jetstream's older protocol, which turns its compression on";
     REMEMBER_LIMIT: "SKYWATCH_REMEMBER_LIMIT", "1GB", PLAIN, "The most that a watch remembers of recent posts and profiles";
     RULE_TIMEOUT: "SKYWATCH_RULE_TIMEOUT", "5s", PLAIN, "How long one rule may take for a batch of events";
     QUOTA_LABELS: "SKYWATCH_QUOTA_LABELS", "10000", PLAIN, "The most labels that are added or removed in a day";
@@ -107,7 +108,7 @@ settings! {
     SHARD: "SKYWATCH_SHARD", "", PLAIN, "The share of subjects that a capture keeps, such as 2/8; empty keeps all";
     PUBLISH_PATH: "SKYWATCH_PUBLISH_PATH", "", PLAIN, "The folder or s3:// prefix of the Parquet mirror; skywatch_run publishes if it is set";
     PUBLISH_EVERY: "SKYWATCH_PUBLISH_EVERY", "5m", PLAIN, "How often that mirror is brought up to date";
-    WATCH_URL: "SKYWATCH_WATCH_URL", "", PLAIN, "The relay or PDS whose firehose skywatch_run watches";
+    WATCH_URL: "SKYWATCH_WATCH_URL", "", PLAIN, "The relay, PDS or Jetstreams that skywatch_run watches";
     WATCH_SAMPLE: "SKYWATCH_WATCH_SAMPLE", "0", PLAIN, "The share of posts and profiles that this watch stores, from 0 to 1";
     WATCH_REMEMBER: "SKYWATCH_WATCH_REMEMBER", "", PLAIN, "How long it keeps every post and profile, in case it is labeled";
     OZONE_SYNC: "SKYWATCH_OZONE_SYNC", "false", PLAIN, "Whether skywatch_run copies Ozone's moderation events";

@@ -29,6 +29,9 @@ pub struct SourceStatus {
     pub received: u64,
     pub stored: u64,
     pub rejected: u64,
+    /// A watch's commits that were due a check and went on without one, and those that followed a gap.
+    pub unchecked: u64,
+    pub revision_gaps: u64,
     pub last_error: Option<String>,
     /// It has never connected, and the last fault says that there is no such source.
     pub is_misnamed: bool,

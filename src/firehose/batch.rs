@@ -1,10 +1,11 @@
 //! Commits what a batch of events implies, together with its cursor.
 
 use super::chunk::Chunk;
-use super::deletions;
+use super::jetstream::seen::Seen;
 use super::state::Watch;
+use super::{deletions, verify};
 use crate::atproto::datetime::Time;
-use crate::atproto::fingerprint;
+use crate::atproto::proof::Verdict;
 use crate::atproto::repo_event::{Change, Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Did, Handle};
@@ -84,16 +85,20 @@ pub async fn store(watch: Arc<Watch>, chunks: Vec<Chunk>) -> Result<()> {
 impl Watch {
     /// Says whether it was stored.
     async fn commit(self: &Arc<Self>, batch: Chunk) -> Result<bool> {
-        let Chunk { events, rejects, position, is_reset } = batch;
+        let Chunk { events, mut rejects, seen, position, is_reset } = batch;
         let events = Arc::new(events);
         // What is not stored now is read again by the next call.
-        let Some(ruled) = self.automod.run_on_firehose(Arc::clone(&events), self.plan.url.to_string()).await? else {
+        let Some(ruled) = verify::run_rules(self, &events).await? else {
             return Ok(false);
         };
+        rejects.extend(events.iter().filter_map(verify::reject_of));
+        let unchecked = events.iter().filter(|event| event.verdict() == Some(&Verdict::Unchecked)).count();
+        let gaps = lock(&self.revisions).count_gaps(&events);
         let watch = Arc::clone(self);
         let effects = compute(true, move || watch.effects_of(&events)).await?;
         let handles = self.check_handles(&effects.claimed_handles).await?;
-        let (watch, source) = (Arc::clone(self), self.plan.url.to_string());
+        let (watch, source) = (Arc::clone(self), self.plan.cursor_name());
+        let (url, by_rules) = (lock(&self.health.status).source.clone(), ruled.effects);
         let bytes = effects
             .sampled
             .iter()
@@ -105,13 +110,16 @@ impl Watch {
         let write = move |db: &Connection| {
             let mut queued = Queued::default();
             let stored = watch.apply(db, &effects, &handles, &mut queued)?;
-            let new_work = ruled.store(db)?;
+            let new_work = by_rules.store(db)?;
             // The batch's own events came before the reset, and have just noted their old numbers.
             if is_reset {
                 rules::forget_source(db, &source)?;
             }
             position.cursor().map(|cursor| cursors::save(db, &source, &cursor)).transpose()?;
-            Ok((stored, rejects::store(db, &source, &rejects)?, queued, new_work))
+            if let Some(reached) = position.seq.filter(|_| watch.plan.is_jetstream()) {
+                Seen::save(db, &seen, Time(reached))?;
+            }
+            Ok((stored, rejects::store(db, &url, &rejects)?, queued, new_work))
         };
         let (stored, rejected, queued, new_work) = self.context.store.write(Turn::InOrder, bytes, write).await?;
         self.health.rejected(rejected);
@@ -123,12 +131,14 @@ impl Watch {
         self.automod.take_up(new_work);
         let mut status = lock(&self.health.status);
         (status.stored, status.cursor) = (status.stored + stored as u64, position.seq);
+        status.unchecked += unchecked as u64;
+        status.revision_gaps += gaps as u64;
         Ok(true)
     }
 
     fn effects_of(&self, events: &[RepoEvent]) -> Effects {
         let mut effects = Effects { earliest: events.iter().map(|event| event.time).min(), ..Effects::default() };
-        for RepoEvent { did, change, .. } in events {
+        for RepoEvent { did, change, .. } in events.iter().filter(|event| !event.is_forged()) {
             match change {
                 Change::Commit(ops) => ops.iter().for_each(|op| self.add_op(did, op, &mut effects)),
                 Change::Identity { handle } => {
@@ -164,7 +174,7 @@ impl Watch {
         }
         let uri = op.uri(did);
         effects.note(uri.clone(), op.action == "delete");
-        if is_sampled(&uri, self.plan.sample)
+        if self.plan.is_sampled(&uri)
             && let Some(record) = op.record()
         {
             let (sampled, content) = if is_post {
@@ -254,9 +264,4 @@ impl Watch {
         accounts::set_handles(db, handles)?;
         Ok(stored)
     }
-}
-
-/// The same records on every machine, and a larger share holds every smaller one.
-fn is_sampled(uri: &str, share: f64) -> bool {
-    ((fingerprint(&[b"sample", uri.as_bytes()]) as u64 >> 11) as f64) < share * (1u64 << 53) as f64
 }

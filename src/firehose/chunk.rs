@@ -1,14 +1,14 @@
 //! The firehose's events on their way to the database, and the position that they lead to.
 
 use crate::atproto::datetime::Time;
-use crate::atproto::repo_event::{Change, RepoEvent};
+use crate::atproto::repo_event::RepoEvent;
 use crate::engine::Start;
 use crate::engine::batch::Item;
 use crate::store::cursors::Cursor;
 use crate::store::rejects::Reject;
 
 /// About what an event takes in memory, beside its records.
-const EVENT_BYTES: usize = 400;
+const EVENT_BYTES: usize = 600;
 /// A record takes several times its size as JSON and in the rules' columns.
 const RECORD_EXPANSION: usize = 6;
 
@@ -41,6 +41,8 @@ impl Position {
 pub struct Chunk {
     pub events: Vec<RepoEvent>,
     pub rejects: Vec<Reject>,
+    /// Jetstream's events by their fingerprints, each with the time that the stream had reached.
+    pub seen: Vec<(Time, i64)>,
     pub position: Position,
     /// The host has started its numbers anew.
     pub is_reset: bool,
@@ -48,8 +50,7 @@ pub struct Chunk {
 
 impl Item for Chunk {
     fn weight(&self) -> usize {
-        let ops =
-            self.events.iter().flat_map(|event| if let Change::Commit(ops) = &event.change { &ops[..] } else { &[] });
+        let ops = self.events.iter().flat_map(RepoEvent::ops);
         EVENT_BYTES * self.events.len()
             + ops.map(|op| 200 + RECORD_EXPANSION * op.cbor.as_ref().map_or(0, Vec::len)).sum::<usize>()
     }
@@ -63,10 +64,11 @@ impl Chunk {
     pub fn followed_by(mut self, next: Self) -> Self {
         self.events.extend(next.events);
         self.rejects.extend(next.rejects);
+        self.seen.extend(next.seen);
         Self { position: next.position, is_reset: next.is_reset, ..self }
     }
 
     pub fn empty(position: Position) -> Self {
-        Self { events: Vec::new(), rejects: Vec::new(), position, is_reset: false }
+        Self { events: Vec::new(), rejects: Vec::new(), seen: Vec::new(), position, is_reset: false }
     }
 }

@@ -15,10 +15,15 @@ use std::time::Duration;
 /// An AppView that lags may serve a deleted post for a while. What is remembered keeps its note for as long as that.
 const KEPT_FOR: Duration = Duration::from_secs(3600);
 
+/// Whether the database holds any content, or has some on its way.
+pub fn has_content(db: &Connection) -> Result<bool> {
+    let content = ["posts", "profiles", "hydration", "remembered"].map(|table| format!("EXISTS (FROM {table})"));
+    value(db, &format!("SELECT {}", content.join(" OR ")), [])
+}
+
 /// `subjects` are posts, profile records and accounts. A database with no content, and none on its way, needs no notes.
 pub fn note(db: &Connection, subjects: &[String]) -> Result<()> {
-    let content = ["posts", "profiles", "hydration", "remembered"].map(|table| format!("EXISTS (FROM {table})"));
-    if subjects.is_empty() || !value::<bool>(db, &format!("SELECT {}", content.join(" OR ")), [])? {
+    if subjects.is_empty() || !has_content(db)? {
         return Ok(());
     }
     let now = Time::now();

@@ -1,5 +1,13 @@
 //! What a watch was asked to do, and what its tasks share.
 
+use super::filter::Filter;
+use super::jetstream::dictionary::Dictionary;
+use super::keys::Keys;
+use super::revisions::Revisions;
+use crate::atproto::fingerprint;
+use crate::atproto::repo_event::Op;
+use crate::atproto::subject::{POST, PROFILE};
+use crate::atproto::syntax::{Actor, Did};
 use crate::config::{MediaSettings, RuleSettings};
 use crate::engine::{Context, Ends, Health, Start, Wakeup};
 use crate::hydrate::Fetching;
@@ -12,12 +20,21 @@ use tokio_util::sync::CancellationToken;
 
 /// The firehose's XRPC method.
 pub const METHOD: &str = "com.atproto.sync.subscribeRepos";
+/// Jetstream takes a cursor from here up for a time in microseconds, and a lower one for a sequence number.
+pub const EARLIEST_TIME_CURSOR: i64 = 1_000_000_000_000_000;
 
 /// The arguments and settings of a watch.
 pub struct Plan {
-    pub url: StreamUrl,
+    /// That of a relay or a PDS, or those of one or more Jetstreams.
+    pub urls: Vec<StreamUrl>,
+    /// For Jetstream's older protocol.
+    pub dictionary: Option<Arc<Dictionary>>,
     pub start: Start,
     pub ends: Ends,
+    /// Either list is empty for all.
+    pub collections: Vec<String>,
+    pub accounts: Vec<Actor>,
+    pub verifies: bool,
     /// The share of posts and profiles to store.
     pub sample: f64,
     pub remember: Option<Duration>,
@@ -26,11 +43,43 @@ pub struct Plan {
     pub rules: RuleSettings,
 }
 
+impl Plan {
+    pub fn is_jetstream(&self) -> bool {
+        self.urls[0].is_jetstream()
+    }
+
+    /// Its `source` in `cursors`. All Jetstreams share one, so that a watch can move between them.
+    pub fn cursor_name(&self) -> String {
+        if self.is_jetstream() { "jetstream".to_owned() } else { self.urls[0].to_string() }
+    }
+
+    pub fn keeps_content(&self) -> bool {
+        self.sample > 0.0 || self.remember.is_some()
+    }
+
+    /// The same records on every machine, and a larger share holds every smaller one.
+    pub fn is_sampled(&self, uri: &str) -> bool {
+        ((fingerprint(&[b"sample", uri.as_bytes()]) as u64 >> 11) as f64) < self.sample * (1u64 << 53) as f64
+    }
+
+    /// Whether the operation is remembered, or changes the sample.
+    pub fn stores(&self, did: &Did, op: &Op) -> bool {
+        let is_content = op.collection == POST || (op.collection == PROFILE && op.rkey == "self");
+        let is_remembered = self.remember.is_some() && op.json.is_some();
+        is_content && (is_remembered || (self.sample > 0.0 && self.is_sampled(&op.uri(did))))
+    }
+}
+
 pub struct Watch {
     pub context: Arc<Context>,
     pub plan: Plan,
     pub health: Arc<Health>,
     pub closing: CancellationToken,
+    pub filter: Filter,
+    /// Those to ask Jetstream for, or none for all.
+    pub collections: Mutex<Vec<String>>,
+    pub keys: tokio::sync::Mutex<Keys>,
+    pub revisions: Mutex<Revisions>,
     /// For the images of sampled and remembered posts.
     pub fetching: Arc<Fetching>,
     pub automod: Arc<Automod>,

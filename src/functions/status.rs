@@ -28,6 +28,8 @@ pub const COLUMNS: &[(&str, Type)] = &[
     ("started_at", Type::Timestamp),
     ("last_error", Type::Text),
     ("message", Type::Text),
+    ("unchecked", Type::Integer),
+    ("revision_gaps", Type::Integer),
 ];
 
 pub struct Status;
@@ -103,6 +105,8 @@ fn row(job: &Job, source: Option<&SourceStatus>, queue_length: Option<i64>, held
         job.started_at.into(),
         last_error.into(),
         message.join("; ").into(),
+        count(|source| source.unchecked),
+        count(|source| source.revision_gaps),
     ]
 }
 

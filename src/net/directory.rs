@@ -116,8 +116,13 @@ impl Directory {
     }
 
     fn is_directory_held(&self) -> bool {
+        self.held_until().is_some()
+    }
+
+    /// Until when the PLC's budget holds requests back, if it does.
+    pub fn held_until(&self) -> Option<Time> {
         let plc = origin_of(&self.documents.plc);
-        self.http.hosts.held().iter().any(|(origin, _)| *origin == plc)
+        self.http.hosts.held().into_iter().find(|(origin, _)| *origin == plc).map(|(_, until)| until)
     }
 
     async fn fetch_document(&self, did: &Did, urgency: Urgency) -> Result<DidDocument, Fault> {

@@ -1,11 +1,12 @@
 //! One WebSocket connection to an event stream.
 
-use super::Fault;
 use super::connections::Open;
-use super::http::{Http, redirect_of, within};
+use super::hosts::Purpose;
+use super::http::{Http, Request, redirect_of, within};
 use super::sockets::StreamPermit;
 use super::truncate::Truncating;
 use super::urls::{origin_of, xrpc_url};
+use super::{Fault, Urgency};
 use crate::atproto::frame::MAX_FRAME_BYTES;
 use bytes::Bytes;
 use futures_util::{FutureExt, SinkExt, StreamExt};
@@ -29,6 +30,12 @@ const READ_TOGETHER: Duration = Duration::from_millis(50);
 const PINGS_PER_TIMEOUT: u32 = 3;
 /// Some servers answer no ping and send their own, this often unless they have shown otherwise.
 const THEIR_PING_INTERVAL: Duration = Duration::from_secs(60);
+const JETSTREAM_PATH: &str = "/xrpc/network.bsky.jetstream.subscribeEvents";
+const OLDER_JETSTREAM_PATH: &str = "/subscribe";
+const DICTIONARY_METHOD: &str = "network.bsky.jetstream.getZstdDictionary";
+const MAX_DICTIONARY_BYTES: usize = 4 << 20;
+/// The stream can do without a dictionary, so it does not wait long for one.
+const DICTIONARY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A stream's address. It holds the `http` or `https` form, and shows the `ws` or `wss` one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -44,6 +51,24 @@ impl StreamUrl {
         let base = base.strip_suffix("/xrpc").unwrap_or(base).to_owned();
         url.set_path(&base);
         Some(Self(xrpc_url(&url, method, [])))
+    }
+
+    /// Takes a URL with the path of either of Jetstream's protocols.
+    pub fn parse_jetstream(text: &str) -> Option<Self> {
+        let mut url = as_http(Url::parse(text).ok()?)?;
+        let path = url.path().trim_end_matches('/').to_owned();
+        url.set_path(&path);
+        url.set_query(None);
+        url.set_fragment(None);
+        Some(Self(url)).filter(Self::is_jetstream)
+    }
+
+    pub fn is_jetstream(&self) -> bool {
+        self.is_older_jetstream() || self.0.path().ends_with(JETSTREAM_PATH)
+    }
+
+    pub fn is_older_jetstream(&self) -> bool {
+        self.0.path().ends_with(OLDER_JETSTREAM_PATH)
     }
 
     pub fn http(&self) -> &Url {
@@ -70,6 +95,8 @@ fn as_http(mut url: Url) -> Option<Url> {
 pub struct Socket {
     inner: WebSocketStream<Truncating<Upgraded>>,
     timeout: Duration,
+    /// The protocol's own streams are binary, and their text frames are ignored.
+    takes_text: bool,
     /// Time spent listening since the last sign of life.
     listened: Duration,
     /// What `listened` was at the last ping.
@@ -106,6 +133,29 @@ impl Streams {
     ) -> Result<Socket, Fault> {
         let mut url = stream.0.clone();
         url.set_query(cursor.map(|cursor| format!("cursor={cursor}")).as_deref());
+        self.open(url, limit).await
+    }
+
+    /// For a stream whose messages may be text, as Jetstream's are.
+    pub async fn subscribe_to_json(&self, stream: &StreamUrl, query: &[(&str, String)]) -> Result<Socket, Fault> {
+        let mut url = stream.0.clone();
+        for (name, value) in query {
+            url.query_pairs_mut().append_pair(name, value);
+        }
+        let mut socket = self.open(url, HANDSHAKE_TIMEOUT.min(self.http.timeout)).await?;
+        socket.takes_text = true;
+        Ok(socket)
+    }
+
+    /// The zstd dictionary that a Jetstream of the newer protocol compresses with now.
+    pub async fn jetstream_dictionary(&self, stream: &StreamUrl) -> Result<Vec<u8>, Fault> {
+        let url = stream.0.join(DICTIONARY_METHOD).map_err(anyhow::Error::from)?;
+        let request =
+            Request { timeout: Some(DICTIONARY_TIMEOUT), ..Request::get(url, Purpose::Directory, Urgency::Now) };
+        self.http.send(request).await?.bytes(MAX_DICTIONARY_BYTES).await
+    }
+
+    async fn open(&self, url: Url, limit: Duration) -> Result<Socket, Fault> {
         let (connection, permit) =
             timeout(limit, self.upgrade(url)).await.map_err(|_| Fault::Failed("the handshake timed out".into()))??;
         // One byte over the limit gets through, so that the reader can tell that a frame was cut.
@@ -118,6 +168,7 @@ impl Streams {
             inner: WebSocketStream::from_raw_socket(Truncating::new(connection, longest), Role::Client, Some(config))
                 .await,
             timeout: self.timeout,
+            takes_text: false,
             listened: Duration::ZERO,
             pinged_at: Duration::ZERO,
             is_answered: false,
@@ -210,6 +261,10 @@ impl Socket {
                 messages.push(bytes);
                 self.is_answered = false;
             }
+            Some(Ok(Message::Text(text))) if self.takes_text => {
+                messages.push(Bytes::from(text));
+                self.is_answered = false;
+            }
             Some(Ok(Message::Pong(_))) => (self.is_answered, self.answers_pings) = (true, true),
             Some(Ok(Message::Ping(_))) => {
                 let interval = self.last_ping.replace(Instant::now()).map(|last| last.elapsed());
@@ -239,6 +294,13 @@ impl Socket {
         // A server that only sends pings is not held to answering this one.
         self.is_answered &= !self.answers_pings;
         self.send_ping().await;
+    }
+
+    pub async fn send_text(&mut self, text: String) -> Result<(), Fault> {
+        match timeout(self.timeout, self.inner.send(Message::text(text))).await {
+            Ok(sent) => sent.map_err(|why| Fault::Failed(format!("the stream broke: {why}"))),
+            Err(_) => Err(Fault::Failed("the stream is dead: it takes no message".into())),
+        }
     }
 
     async fn send_ping(&mut self) {

@@ -5,6 +5,7 @@ use super::effects::{Effects, NewWork};
 use super::evaluator::{Environment, Evaluator, Outcome, Purpose};
 use super::event::Event;
 use super::history::NewRows;
+use super::ruled::Ruled;
 use super::{history, stored_counts, waiting};
 use crate::actions::Outbox;
 use crate::atproto::repo_event::RepoEvent;
@@ -16,6 +17,7 @@ use crate::store::sql::has_rows;
 use anyhow::Result;
 use duckdb::Connection;
 use rayon::prelude::*;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -130,24 +132,40 @@ impl Automod {
     }
 
     /// Runs the rules on a batch of the firehose, for the job to store. `None` if it was stopped in the middle.
-    pub async fn run_on_firehose(&self, batch: Arc<Vec<RepoEvent>>, stream: String) -> Result<Option<Effects>> {
+    /// Commits that are yet to be checked count as valid if it `presumes_valid`.
+    pub async fn run_on_firehose(
+        &self,
+        batch: Arc<Vec<RepoEvent>>,
+        stream: String,
+        presumes_valid: bool,
+    ) -> Result<Option<Ruled>> {
         let run = move |evaluator: &mut Evaluator, db: &Connection| {
             let takes_all = evaluator.book.runs_on(Kind::Record);
             if batch.is_empty() || !evaluator.book.concerns(ON_FIREHOSE) {
-                return Ok(Effects::default());
+                return Ok(Ruled::default());
             }
-            let events: Vec<Event> = batch
+            let (origins, events): (Vec<usize>, Vec<Event>) = batch
                 .par_iter()
+                .enumerate()
                 .with_min_len(EVENTS_PER_TASK)
-                .flat_map_iter(|event| Event::all_in(event, takes_all))
-                .collect();
-            Ok(Effects { outcome: evaluator.run(db, &events, Some(&stream))?, events })
+                .flat_map_iter(|(index, message)| {
+                    Event::all_in(message, takes_all, presumes_valid).into_iter().map(move |event| (index, event))
+                })
+                .unzip();
+            let effects = Effects { outcome: evaluator.run(db, &events, Some(&stream))?, events };
+            Ok(Ruled::new(effects, &origins, &evaluator.book))
         };
-        let effects = self.evaluate(&self.evaluator, run).await?;
-        Ok(effects.inspect(|effects| {
-            self.report(&effects.outcome);
-            *lock(&self.last_batch_time) = effects.outcome.busy_for;
+        let ruled = self.evaluate(&self.evaluator, run).await?;
+        Ok(ruled.inspect(|ruled| {
+            self.report(&ruled.effects.outcome);
+            *lock(&self.last_batch_time) = ruled.effects.outcome.busy_for;
         }))
+    }
+
+    /// The collections that the rules need as they stand now. `None` stands for all.
+    pub async fn collections(&self) -> Result<Option<BTreeSet<String>>> {
+        let read = |evaluator: &mut Evaluator, _: &Connection| Ok(evaluator.book.collections());
+        Ok(self.evaluate(&self.evaluator, read).await?.flatten())
     }
 
     /// How long the rules' queries took for the firehose's last batch.

@@ -55,7 +55,7 @@ impl<'a> Batch<'a> {
         db.execute_batch(
             "CREATE OR REPLACE TEMP TABLE skywatch_staged (event_number BIGINT, event_kind VARCHAR, event_time TIMESTAMP,
                 seq BIGINT, did VARCHAR, subject VARCHAR, cid VARCHAR, op VARCHAR, collection VARCHAR, rkey VARCHAR,
-                record JSON, details VARCHAR, is_bare BOOLEAN)",
+                record JSON, details VARCHAR, is_bare BOOLEAN, commit_status VARCHAR)",
         )?;
         let numbered: Vec<_> = events.iter().zip(0i64..).map(|(event, number)| (event, number, event.path())).collect();
         Append::new(&numbered)
@@ -72,6 +72,7 @@ impl<'a> Batch<'a> {
             .column("record", |(event, ..)| event.record.as_deref())
             .column("details", |(event, ..)| event.details.as_deref())
             .column("is_bare", |(event, ..)| event.kind == Kind::Record && event.details.is_none())
+            .column("commit_status", |(event, ..)| event.commit_status())
             .into_temporary(db, "skywatch_staged")?;
         db.execute_batch(include_str!("../../sql/rules/events.sql"))?;
         Ok(batch)

@@ -10,6 +10,7 @@ use crate::store::shortage::Shortage;
 use crate::store::sql::column;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
+use std::collections::BTreeSet;
 
 const COUNTERS: &str = "counters";
 const SIG_STATUS: &str = "sig_status";
@@ -32,6 +33,8 @@ pub struct CompiledRule {
     /// Picks the events that it needs counts for. `None` stands for all of its kind.
     pub counter_filter: Option<String>,
     pub reads_sig_status: bool,
+    /// Those that its condition is held to, if it is.
+    pub collections: Option<BTreeSet<String>>,
     /// If all that it asks is whether a list of texts has a member of a set: the list, and the set's name.
     pub set_test: Option<(String, String)>,
 }
@@ -44,6 +47,8 @@ pub struct CompiledCounter {
     /// For a distinct counter: a list of texts.
     pub members: Option<String>,
     pub reads_sig_status: bool,
+    /// Those that its condition is held to, if it is.
+    pub collections: Option<BTreeSet<String>>,
     /// Differs between definitions, so that they never share counts.
     pub version: i64,
 }
@@ -176,6 +181,7 @@ impl CompiledRule {
                 false => None,
             },
             reads_sig_status: condition.refers_to(&[SIG_STATUS]),
+            collections: condition.collections(batch.db),
             explanation: explanation.as_ref().map(|(Expression { sql, .. }, found)| match found {
                 Some(found) if found.ends_with("[]") => format!("array_to_string({sql}::VARCHAR[], ', ')"),
                 _ => format!("{sql}::VARCHAR"),
@@ -230,6 +236,7 @@ impl CompiledCounter {
         Ok(Self {
             key,
             reads_sig_status: condition.refers_to(&[SIG_STATUS]),
+            collections: condition.collections(batch.db),
             condition: condition.sql,
             members: members.map(|(found, Expression { sql, .. })| {
                 if found.ends_with(']') { format!("{sql}::VARCHAR[]") } else { format!("[{sql}::VARCHAR]") }

@@ -3,6 +3,7 @@
 use super::definition::{Kind, Target};
 use crate::atproto::blob_ref::{BlobKind, BlobRef};
 use crate::atproto::datetime::Time;
+use crate::atproto::proof::Verdict;
 use crate::atproto::repo_event::{Change, RepoEvent};
 use crate::atproto::{facets, items, json};
 use serde_json::{Value, json};
@@ -32,6 +33,8 @@ pub struct Event {
     pub images: Vec<String>,
     /// It is a label that the rules have seen before, when its signature was unchecked.
     pub is_verified_late: bool,
+    /// Its commit is not known to be its account's. This stays out of `details`, which is part of an action's key.
+    pub is_unchecked_commit: bool,
 }
 
 impl Event {
@@ -49,6 +52,7 @@ impl Event {
             details: None,
             images: Vec::new(),
             is_verified_late: false,
+            is_unchecked_commit: false,
         }
     }
 
@@ -91,7 +95,12 @@ impl Event {
     }
 
     /// The events in a message of the firehose. Those of the narrow kind `record` are left out unless it `takes_all`.
-    pub fn all_in(event: &RepoEvent, takes_all: bool) -> Vec<Self> {
+    /// A forged commit has none, and one that is yet to be checked counts as valid if it `presumes_valid`.
+    pub fn all_in(event: &RepoEvent, takes_all: bool, presumes_valid: bool) -> Vec<Self> {
+        if event.is_forged() {
+            return Vec::new();
+        }
+        let is_valid = event.verdict().map_or(presumes_valid, |verdict| *verdict == Verdict::Valid);
         let RepoEvent { seq, did, time, change, .. } = event;
         let of_account = |kind, details: Value| {
             vec![Self { details: Some(details.to_string()), ..Self::new(kind, *time, did.as_str(), did.to_string()) }]
@@ -117,8 +126,13 @@ impl Event {
             Change::Account { status } => of_account(Kind::Account, json!({ "status": status })),
             Change::Sync => Vec::new(),
         };
-        events.iter_mut().for_each(|event| event.seq = Some(*seq));
+        events.iter_mut().for_each(|event| (event.seq, event.is_unchecked_commit) = (Some(*seq), !is_valid));
         events
+    }
+
+    /// The column `sig_status` of a change to a record.
+    pub fn commit_status(&self) -> Option<&'static str> {
+        self.op.and(Some(if self.is_unchecked_commit { "unchecked" } else { "valid" }))
     }
 
     /// What an action is about, and which version of it.

@@ -78,6 +78,22 @@ fn loosen(node: &mut Value, is_replaced: &dyn Fn(&Value) -> bool, truth: &Value)
     is_replaced(node).then(|| *node = truth.clone()).is_some()
 }
 
+/// `text_of` reads a constant.
+fn collections_in(node: &Value, text_of: &dyn Fn(&Value) -> Option<String>) -> Option<BTreeSet<String>> {
+    let is_column = |node: &Value| node["column_names"][0] == "collection" && node["column_names"][1].is_null();
+    let children = items(&node["children"]);
+    match node["type"].as_str()? {
+        "CONJUNCTION_AND" => children.filter_map(|child| collections_in(child, text_of)).min_by_key(BTreeSet::len),
+        "CONJUNCTION_OR" if children.clone().count() > 0 => {
+            let each: Option<Vec<BTreeSet<String>>> = children.map(|child| collections_in(child, text_of)).collect();
+            Some(each?.into_iter().flatten().collect())
+        }
+        "COMPARE_EQUAL" if is_column(&node["left"]) => text_of(&node["right"]).map(|name| BTreeSet::from([name])),
+        "COMPARE_IN" if is_column(&node["children"][0]) => children.skip(1).map(text_of).collect(),
+        _ => None,
+    }
+}
+
 /// The first and the last argument, if this is a call of `function`. DuckDB 1.5 and 2.0 name them differently.
 fn arguments<'a>(node: &'a Value, function: &str) -> Option<(&'a Value, &'a Value)> {
     let named = items(&node["arguments"]).map(|argument| &argument["expression"]);
@@ -207,6 +223,15 @@ impl Expression {
             .collect()
     }
 
+    /// The collections outside of which it cannot hold, if it names them with `=` or `IN`.
+    pub fn collections(&self, db: &Connection) -> Option<BTreeSet<String>> {
+        let text_of = |node: &Value| -> Option<String> {
+            let sql = self.sql_of(db, Some(node).filter(|node| node["class"] == "CONSTANT")?).ok()?;
+            value(db, &format!("SELECT coalesce({sql}::VARCHAR, '')"), []).ok()
+        };
+        collections_in(root_of(&self.statement), &text_of)
+    }
+
     /// Whether it may give an event another value each time.
     pub fn is_random(&self) -> bool {
         nodes(&self.statement).into_iter().any(|node| RANDOM.contains(&function_name(node).as_str()))
@@ -247,6 +272,18 @@ mod tests {
 
     fn both(word: &str, left: Value, right: Value) -> Value {
         json!({ "class": "CONJUNCTION", "type": format!("CONJUNCTION_{word}"), "children": [left, right] })
+    }
+
+    #[test]
+    fn a_condition_is_held_to_collections_only_if_every_branch_is() {
+        let column = json!({ "column_names": ["collection"] });
+        let equal = json!({ "type": "COMPARE_EQUAL", "left": column, "right": "a" });
+        let (among, other) = (json!({ "type": "COMPARE_IN", "children": [column, "b", "c"] }), json!({}));
+        let text_of = |node: &Value| node.as_str().map(str::to_owned);
+        let found = |tree: Value| collections_in(&tree, &text_of).map(String::from_iter);
+        assert_eq!(found(both("AND", other.clone(), equal.clone())).as_deref(), Some("a"));
+        assert_eq!(found(both("OR", among, equal.clone())).as_deref(), Some("abc"));
+        assert_eq!(found(both("OR", other, equal)), None);
     }
 
     #[test]

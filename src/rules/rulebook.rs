@@ -6,11 +6,14 @@ use super::definition::{Counter, Fields, Kind, Mode, Rule, RuleAction};
 use super::expression::Expression;
 use super::lookups::SCORES;
 use crate::atproto::items;
+use crate::atproto::subject::{POST, PROFILE};
+use crate::atproto::syntax::is_nsid;
 use crate::store::shortage::Shortage;
 use crate::store::sql::rows;
 use anyhow::Result;
 use duckdb::Connection;
 use serde_json::Value;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -123,6 +126,21 @@ impl Rulebook {
     pub fn runs_on(&self, event: Kind) -> bool {
         let counters = self.counters.iter().map(|compiled| compiled.counter.kind);
         self.rules.iter().map(|compiled| compiled.rule.kind).chain(counters).any(|kind| kind.covers(event))
+    }
+
+    /// The collections whose records a rule may match or a counter may count. `None` stands for all.
+    pub fn collections(&self) -> Option<BTreeSet<String>> {
+        let counters = self.counters.iter().map(|one| (one.counter.kind, &one.collections));
+        let mut all = BTreeSet::new();
+        for (kind, named) in self.rules.iter().map(|one| (one.rule.kind, &one.collections)).chain(counters) {
+            match kind {
+                Kind::Post => all.extend([POST.to_owned()]),
+                Kind::Profile => all.extend([PROFILE.to_owned()]),
+                Kind::Record => all.extend(named.as_ref()?.iter().filter(|name| is_nsid(name)).cloned()),
+                _ => {}
+            }
+        }
+        Some(all)
     }
 
     /// Whether a job that brings these kinds must run the rules. It must for what is broken, so that it is reported.

@@ -28,6 +28,8 @@ pub struct Waiting {
     /// The column `counters` as it stood at the event, in JSON.
     pub counts: Option<String>,
     pub is_verified_late: bool,
+    #[serde(default)]
+    pub is_unchecked_commit: bool,
     /// The lookups that the rules need. They have a column of their own.
     #[serde(skip)]
     pub lookups: BTreeSet<LookupId>,
@@ -105,6 +107,7 @@ impl Backlog {
         waiting.rules.push(rule.version);
         waiting.lookups.extend(rule.lookups.iter().cloned());
         waiting.is_verified_late = events[number].is_verified_late;
+        waiting.is_unchecked_commit = events[number].is_unchecked_commit;
         true
     }
 
@@ -151,7 +154,8 @@ pub fn next_page(db: &Connection, kinds: &[Kind]) -> Result<Page> {
     );
     let found = rows(db, &sql, [], |row| {
         let waiting: Waiting = serde_json::from_str(row.get_ref(9)?.as_str()?).unwrap_or_default();
-        Ok((row.get::<_, i64>(8)?, Event { is_verified_late: waiting.is_verified_late, ..Event::read(row)? }, waiting))
+        let Waiting { is_verified_late, is_unchecked_commit, .. } = waiting;
+        Ok((row.get::<_, i64>(8)?, Event { is_verified_late, is_unchecked_commit, ..Event::read(row)? }, waiting))
     })?;
     let (ids, events, waiting) = found.into_iter().collect();
     Ok(Page { ids, events, waiting })

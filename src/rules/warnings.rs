@@ -34,7 +34,8 @@ const COLUMNS: [(&[Kind], &[&str]); 9] = [
     (&[Post, Record], &["is_reply", "reply_parent", "reply_root", "langs"]),
     (&[Identity], &["handle"]),
     (&[Account], &["status"]),
-    (&[Label], &["val", "neg", "src", "sig_status"]),
+    (&[Label], &["val", "neg", "src"]),
+    (&[Post, Profile, Record, Label], &["sig_status"]),
     (&[Ozone], &["type", "created_by", "event"]),
     (&[Report], &["reason_type", "reason", "reported_by", "is_appeal"]),
 ];

@@ -2,16 +2,20 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, resident_mb, under
 from support.duck import Shell
 from support.firehose import Firehose
+from support.ruling import add_counter
 from support.simnet import Network
 from support.watching import HOUR, START, start, status
 
 EVENTS = 1_000_000
 # This is reached early, so that what grows after that is not the remembered posts.
 REMEMBER_LIMIT_BYTES = 20_000_000
+# So few that their keys are cached after the first batch.
+FEW_AUTHORS = 1000
 
 
 def measure(bench: Bench) -> Iterator[Row]:
@@ -36,6 +40,41 @@ def measure(bench: Bench) -> Iterator[Row]:
             yield at_least(f"`skywatch_watch` of {count:,} events, {mode}", count / seconds, 20_000, " events/s", used)
             peaks = f"{number(second)} MB, then {number(last)} MB"
             yield under("Its peak memory in the last quarter, over that in the second", last / second, 1.25, "×", peaks)
+        unchecked = sampling_rate(bench, net, firehose, count, verify=False)
+        checked = sampling_rate(bench, net, firehose, count, verify=True)
+        rates = (f"{number(rate)} events/s" for rate in (checked, unchecked))
+        yield at_least("With 1 post in 100 sampled: `verify` on, against off", checked / unchecked, 0.9, "×", *rates)
+    yield with_every_commit_checked(bench, count // 4)
+
+
+def replay(db: Shell, firehose: Firehose, count: int, *arguments: str) -> tuple[float, dict[str, Any]]:
+    """Events a second, and the job's last status."""
+    began = time.perf_counter()
+    start(db, firehose, START, *arguments)
+    peaks_until_stored(db, count)
+    seconds = time.perf_counter() - began
+    [summary] = db.sql("CALL skywatch_stop()", TIMEOUT)
+    expect("events received and rejected", (summary["received"], summary["rejected"]), (count, 0))
+    return count / seconds, summary
+
+
+def sampling_rate(bench: Bench, net: Network, firehose: Firehose, count: int, verify: bool) -> float:
+    with bench.shell(net, bench.folder / f"verify-{verify}.duckdb") as db:
+        rate, summary = replay(db, firehose, count, "sample := 0.01", f"verify := {verify}")
+    expect("commits left unchecked", summary["unchecked"], 0)
+    return rate
+
+
+def with_every_commit_checked(bench: Bench, count: int) -> Row:
+    with Network() as net, bench.shell(net, bench.folder / "checked.duckdb") as db:
+        firehose = Firehose(net)
+        firehose.bulk(count, authors=FEW_AUTHORS)
+        # A counter that reads sig_status has all commits of its kind checked. This one should count none.
+        add_counter(db, "unchecked", "record", key="'all'", condition="sig_status <> 'valid'")
+        rate, summary = replay(db, firehose, count)
+        expect("commits left unchecked", (summary["unchecked"], db.count("counter_values")), (0, 0))
+    work = f"`skywatch_watch` of {count:,} events, with every commit checked for a counter and keys cached"
+    return Row(work, f"{FEW_AUTHORS:,} accounts", figure=f"{number(rate)} events/s")
 
 
 def peaks_until_stored(db: Shell, count: int) -> tuple[float, float]:

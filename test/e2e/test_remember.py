@@ -26,7 +26,7 @@ def test_it_keeps_each_version_of_posts_and_profiles_and_nothing_else(db, net, f
     net.profile(author, displayName="Synthetic")
     net.record(author, "app.bsky.feed.like", {"subject": post})
 
-    watch(db, firehose, START, HOUR)
+    watch(db, firehose, START, HOUR, "verify := false")
 
     assert db.column(REMEMBERED) == ["", "Synthetic", "first", "second"]
     assert db.column("SELECT DISTINCT epoch(expires_at - received_at) FROM remembered") == [3600]

@@ -239,7 +239,7 @@ def test_a_sampled_profile_costs_no_request_until_it_is_labeled(db, net, labeler
     net.profile(author, displayName="shown", avatar=net.blob(author, png(1)))
     net.profile(net.account(), displayName="hides", labels=self_labels("!no-unauthenticated"))
     net.clear_requests()
-    watch(db, firehose, START, ALL)
+    watch(db, firehose, START, ALL, "verify := false")
     net.change_handle(author, "renamed.test")
     watch(db, firehose, ALL)
     db.sql("CALL skywatch_hydrate()")
