@@ -31,7 +31,7 @@ WITH totals AS (
         SELECT uri AS subject, val AS value, 'labeler' AS destination, issued_at AS negated_at FROM issued_labels WHERE neg
         UNION ALL
         -- Which labeler is the Ozone is not stored, so any that was captured counts.
-        SELECT uri, val, 'ozone', cts FROM accepted_labels WHERE neg
+        SELECT uri, val, 'ozone', cts FROM accepted_labels WHERE neg AND src NOT IN (FROM untrusted_labelers)
         UNION ALL
         SELECT subject, unnest(from_json(event -> '$.negateLabelVals', '["VARCHAR"]')), 'ozone', created_at
         FROM ozone_events WHERE type = 'modEventLabel'

@@ -1,6 +1,6 @@
 -- All that the database knows of one account, as one row. Its lists are in JSON.
 WITH own_labels AS (
-    SELECT uri, val, neg, cts, uri IN ({did}, 'at://' || {did}) AS is_on_account,
+    SELECT uri, val, neg, cts, src NOT IN (FROM untrusted_labelers) AS is_trusted, uri IN ({did}, 'at://' || {did}) AS is_on_account,
         row_number() OVER (PARTITION BY src, uri, val ORDER BY cts DESC, seq DESC, id DESC) = 1 AS is_latest,
         is_latest AND NOT neg AND (exp IS NULL OR exp > make_timestamp(epoch_us(now()))) AS is_active
     FROM accepted_labels
@@ -9,6 +9,7 @@ WITH own_labels AS (
     SELECT list(DISTINCT val) FILTER (is_active AND is_on_account) AS on_account,
         list(DISTINCT val) FILTER (is_active AND NOT is_on_account) AS on_records,
         list(DISTINCT val) FILTER (is_latest AND neg) AS negated,
+        bool_or(is_active AND is_on_account AND is_trusted AND val IN ('!takedown', '!suspend')) AS has_takedown,
         count(DISTINCT uri) FILTER (is_active AND NOT is_on_account) AS labeled_records,
         min(cts) FILTER (NOT neg) AS first_labeled_at,
         max(cts) FILTER (NOT neg) AS last_labeled_at
@@ -37,7 +38,7 @@ SELECT {did} AS did, p.handle,
     to_json(list_sort(coalesce(negated, []), 'ASC'))::VARCHAR AS negated_labels,
     to_json(list_sort(coalesce(flagged_with, []), 'ASC'))::VARCHAR AS flags,
     to_json(list_sort(coalesce(matched, []), 'ASC'))::VARCHAR AS rules,
-    coalesce(list_has_any(on_account, ['!takedown', '!suspend']) OR s.takendown OR a.status IN ('takendown', 'suspended'), false)
+    coalesce(has_takedown OR s.takendown OR a.status IN ('takendown', 'suspended'), false)
         AS takendown,
     open_reports, own_reports + ozone_reports AS reports, own_appeals + ozone_appeals AS appeals, s.review_state, actions,
     (SELECT count(*) FROM posts WHERE did = {did}) AS posts,

@@ -10,6 +10,8 @@ SELECT post_uri AS owner, * EXCLUDE (post_uri) FROM blobs
 UNION ALL BY NAME
 SELECT 'at://' || did || '/app.bsky.actor.profile/self' AS owner, 'image' AS kind, * FROM profile_blobs;
 
+CREATE OR REPLACE TEMP VIEW untrusted_labelers AS SELECT '' AS did WHERE false;
+
 CREATE OR REPLACE TEMP VIEW reports AS
 SELECT '' AS subject, false AS is_appeal, NULL::TIMESTAMP AS resolved_at WHERE false;
 

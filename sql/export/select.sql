@@ -81,7 +81,7 @@ CREATE TEMP TABLE export_down AS
 SELECT export_key(subject) AS key
 FROM (
     FROM ({takedowns})
-    UNION ALL SELECT uri FROM active_labels WHERE val IN ('!takedown', '!suspend')
+    UNION ALL SELECT uri FROM active_labels WHERE val IN ('!takedown', '!suspend') AND src NOT IN (FROM untrusted_labelers)
     UNION ALL SELECT subject FROM ozone_subject_status WHERE takendown
     UNION ALL SELECT did FROM accounts WHERE status IN ('takendown', 'suspended')
 ) AS subjects(subject);

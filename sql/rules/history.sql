@@ -32,6 +32,7 @@ SELECT 'label', cts, NULL, seq, id, if(uri LIKE 'at://%', split_part(uri, '/', 3
     regexp_replace(uri, '^at://([^/]+)$', '\1'), cid,
     json_object('val', val, 'neg', neg, 'src', src, 'sig_status', sig_status)::VARCHAR
 FROM accepted_labels
+WHERE src NOT IN (FROM untrusted_labelers)
 UNION ALL
 -- A rule does not answer what a rule has done.
 SELECT 'ozone', created_at, NULL, id, epoch_us(received_at), did,

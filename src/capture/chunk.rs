@@ -9,6 +9,7 @@ use crate::engine::batch::Item;
 use crate::store::labels::Incoming;
 use crate::store::queue::Priority;
 use crate::store::rejects::Reject;
+use tokio::sync::OwnedSemaphorePermit;
 
 #[derive(Default)]
 pub struct Chunk {
@@ -23,6 +24,8 @@ pub struct Chunk {
     /// When its first label was made, filtered out or not.
     pub made_at: Option<Time>,
     pub newest_made_at: Option<Time>,
+    /// A listed labeler's part of the shared backlog, which is held until the chunk's commit begins.
+    pub _permit: Option<OwnedSemaphorePermit>,
 }
 
 /// Which labels to keep.
@@ -30,6 +33,8 @@ pub struct Chunk {
 pub struct Filter<'a> {
     pub values: Option<&'a [String]>,
     pub shard: Shard,
+    /// Drops the labels of every other `src`, takedowns too.
+    pub src: Option<&'a str>,
     pub catch_up: Option<CatchUp>,
 }
 
@@ -106,6 +111,9 @@ impl Chunk {
         for label in labels {
             self.made_at = Some(self.made_at.map_or(label.cts, |at| at.min(label.cts)));
             self.newest_made_at = self.newest_made_at.max(Some(label.cts));
+            if filter.src.is_some_and(|src| src != label.src) {
+                continue;
+            }
             let is_wanted = filter.values.is_none_or(|values| values.contains(&label.val))
                 && filter.shard.holds(&label.uri)
                 && filter

@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// Several times the number that exist, and a bound on what a hostile stream can cause.
-const MOST_LABELERS: usize = 5000;
+/// Several times the number that exist, and a bound on what a hostile stream or list can cause.
+pub const MOST_LABELERS: usize = 5000;
 const REFRESH_EVERY: Duration = Duration::from_secs(86_400);
 /// The end of a call waits no longer for a declaration.
 const TIMEOUT_AT_END: Duration = Duration::from_secs(5);
@@ -48,7 +48,7 @@ impl Declarations {
     }
 
     async fn keep_declaration(self: Arc<Self>, did: Did) -> Result<()> {
-        let mut outcome = self.fetch_declaration(&did).await?;
+        let mut outcome = fetch(&self.context, &did).await?.definitions;
         self.first_tries.fetch_sub(1, SeqCst);
         let mut failures = 0;
         loop {
@@ -56,26 +56,40 @@ impl Declarations {
             let fault = fault.filter(Fault::is_transient);
             failures = if fault.is_some() { failures + 1 } else { 0 };
             tokio::time::sleep(fault.map_or(REFRESH_EVERY, |fault| retry::FETCH.after_fault(failures, &fault))).await;
-            outcome = self.fetch_declaration(&did).await?;
+            outcome = fetch(&self.context, &did).await?.definitions;
         }
     }
+}
 
-    /// The outer error is the database's, the inner one the network's.
-    async fn fetch_declaration(&self, did: &Did) -> Result<Result<(), Fault>> {
-        let net = &self.context.net;
-        let document = match net.directory.resolve(did, Urgency::Now).await {
-            Ok(document) => document,
-            Err(fault) => return Ok(Err(fault)),
-        };
-        let (record, handle_verified) = tokio::join!(
-            net.pds.record(did, declaration::COLLECTION, "self", Urgency::Now),
-            net.directory.is_handle_verified(did, &document, Urgency::Now)
-        );
-        let (declaration, did) = (record.as_ref().ok().map(|record| Declaration::read(&record.value)), did.clone());
-        let write = move |db: &duckdb::Connection| {
-            labelers::store(db, did.as_str(), &document, handle_verified, declaration.as_ref())
-        };
-        self.context.store.write(Turn::InOrder, 0, write).await?;
-        Ok(record.map(drop))
-    }
+/// What a lookup has learnt of a labeler.
+pub struct Found {
+    /// Only one that resolves back to the DID.
+    pub handle: Option<String>,
+    pub endpoint: Option<String>,
+    /// How many values it defines, or why its declaration could not be had.
+    pub definitions: Result<usize, Fault>,
+}
+
+/// Looks a labeler up, and stores what can be had. An error is the database's.
+pub async fn fetch(context: &Context, did: &Did) -> Result<Found> {
+    let net = &context.net;
+    let document = match net.directory.resolve(did, Urgency::Now).await {
+        Ok(document) => document,
+        Err(fault) => return Ok(Found { handle: None, endpoint: None, definitions: Err(fault) }),
+    };
+    let (record, handle_verified) = tokio::join!(
+        net.pds.record(did, declaration::COLLECTION, "self", Urgency::Now),
+        net.directory.is_handle_verified(did, &document, Urgency::Now)
+    );
+    let (declaration, did) = (record.map(|record| Declaration::read(&record.value)), did.clone());
+    let found = Found {
+        handle: document.handle.as_ref().filter(|_| handle_verified == Some(true)).map(ToString::to_string),
+        endpoint: document.labeler.clone(),
+        definitions: declaration.as_ref().map(|declaration| declaration.definitions.len()).map_err(Fault::clone),
+    };
+    let write = move |db: &duckdb::Connection| {
+        labelers::store(db, did.as_str(), &document, handle_verified, declaration.as_ref().ok())
+    };
+    context.store.write(Turn::InOrder, 0, write).await?;
+    Ok(found)
 }

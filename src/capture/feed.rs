@@ -1,10 +1,12 @@
 //! What the connections to one labeler share: its cursor, and how far they have read.
 
+use super::allowance::Allowance;
 use super::caught_up::{Evidence, Tail};
-use super::chunk::{CatchUp, Filter};
+use super::chunk::{CatchUp, Chunk, Filter};
 use super::progress::Progress;
 use super::state::Capture;
 use crate::atproto::datetime::Time;
+use crate::atproto::syntax::Did;
 use crate::config::Shard;
 use crate::engine::{Health, Start};
 use crate::locks::lock;
@@ -14,7 +16,7 @@ use crate::store::cursors::{self, Cursor};
 use anyhow::Result;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
-use tokio::sync::watch;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 /// One stream, from one starting point.
@@ -22,6 +24,9 @@ pub struct Feed {
     pub capture: Arc<Capture>,
     pub health: Arc<Health>,
     pub url: StreamUrl,
+    pub untrusted: Option<Arc<Untrusted>>,
+    /// Its `source` in `cursors`.
+    pub cursor_name: String,
     /// As stored.
     pub cursor: Mutex<Cursor>,
     pub progress: Mutex<Progress>,
@@ -33,6 +38,12 @@ pub struct Feed {
     pub replaying_since: Mutex<Option<Instant>>,
 }
 
+/// A labeler that only the relay has named. Its stream speaks for no other labeler.
+pub struct Untrusted {
+    pub did: Did,
+    pub allowance: Mutex<Allowance>,
+}
+
 pub enum End {
     Closed,
     /// The labeler's history is not the one that the cursor belongs to.
@@ -41,8 +52,20 @@ pub enum End {
 }
 
 impl Feed {
-    pub async fn open(capture: &Arc<Capture>, health: &Arc<Health>, url: StreamUrl, start: Start) -> Result<Arc<Self>> {
-        let name = url.to_string();
+    /// Anyone can put another labeler's URL in a DID document, and must not move that labeler's cursor by it.
+    pub fn name_of_cursor(url: &StreamUrl, untrusted: Option<&Untrusted>) -> String {
+        untrusted.map_or_else(|| url.to_string(), |untrusted| format!("{} {url}", untrusted.did))
+    }
+
+    pub async fn open(
+        capture: &Arc<Capture>,
+        health: &Arc<Health>,
+        url: StreamUrl,
+        start: Start,
+        untrusted: Option<Arc<Untrusted>>,
+    ) -> Result<Arc<Self>> {
+        let cursor_name = Self::name_of_cursor(&url, untrusted.as_deref());
+        let name = cursor_name.clone();
         let stored = capture.context.store.read(move |db| cursors::load(db, &name)).await?;
         let (values, shard) = (capture.plan.values.clone(), capture.plan.shard);
         let earlier = stored.as_ref().filter(|_| start != Start::After(0)).and_then(|stored| stored.shard.clone());
@@ -83,6 +106,8 @@ impl Feed {
             capture: Arc::clone(capture),
             health: Arc::clone(health),
             url,
+            untrusted,
+            cursor_name,
             progress: Mutex::new(Progress::new(cursor.as_ref(), Time::now())),
             cursor: Mutex::new(Cursor { complete_for, shard, ..cursor.unwrap_or_default() }),
             evidence: Mutex::new(Evidence::new(timeout, capture.plan.ends.until_idle.is_some())),
@@ -98,7 +123,7 @@ impl Feed {
     pub fn save_in(&self, db: &duckdb::Connection, change: impl FnOnce(&mut Cursor)) -> Result<()> {
         let mut cursor = lock(&self.cursor).clone();
         change(&mut cursor);
-        cursors::save(db, &self.url.to_string(), &cursor)
+        cursors::save(db, &self.cursor_name, &cursor)
     }
 
     pub async fn save(self: &Arc<Self>, change: impl Fn(&mut Cursor) + Copy + Send + 'static) -> Result<()> {
@@ -112,8 +137,29 @@ impl Feed {
         Filter {
             values: self.capture.plan.values.as_deref(),
             shard: self.capture.plan.shard,
+            src: self.untrusted.as_ref().map(|untrusted| untrusted.did.as_str()),
             catch_up: *lock(&self.catch_up),
         }
+    }
+
+    /// Waits for a part of what the listed labelers share. One that was named needs none.
+    pub fn permit(&self, share: &Arc<Semaphore>) -> impl Future<Output = Option<OwnedSemaphorePermit>> + Send + use<> {
+        let share = self.health.is_listed.then(|| Arc::clone(share));
+        async move { share?.acquire_owned().await.ok() }
+    }
+
+    /// Counts a chunk against an untrusted labeler's allowance, and ends the feed once that is spent.
+    pub fn count_against_allowance(&self, chunk: &Chunk) {
+        let Some(untrusted) = self.untrusted.as_ref().filter(|_| chunk.frames > 0) else { return };
+        let (mut allowance, now) = (lock(&untrusted.allowance), Instant::now());
+        allowance.spend(chunk.frames, chunk.labels.len() + chunk.rejects.len(), chunk.bytes, now);
+        if allowance.wait(now).is_some() {
+            self.ending.cancel();
+        }
+    }
+
+    pub fn is_over_allowance(&self) -> bool {
+        self.untrusted.as_ref().is_some_and(|untrusted| lock(&untrusted.allowance).wait(Instant::now()).is_some())
     }
 
     /// Asks for the second connection, which brings live labels during a replay.

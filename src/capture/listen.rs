@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 /// How often the evidence is weighed during a silence in a replay.
 const JUDGE_EVERY: Duration = Duration::from_millis(25);
 const FUTURE_CURSOR: &str = "the labeler answered FutureCursor: its seq is lower than ours";
+const NO_SOCKET: &str = "there are too few file descriptors for so many labelers; raise the limit with ulimit -n";
 /// A replay that goes on for longer gets a second connection for the live labels.
 const LONG_REPLAY: Duration = Duration::from_millis(300);
 
@@ -74,6 +75,8 @@ impl Feed {
 
     async fn connect(&self, position: &mut Position, chunks: &Sender<Chunk>) -> Result<Option<End>, Fault> {
         let context = &self.capture.context;
+        let permit = self.health.is_listed.then(|| Arc::clone(&self.capture.shares.feeds).try_acquire_owned());
+        let _permit = permit.transpose().map_err(|_| Fault::Shortage(NO_SOCKET.into()))?;
         let is_catching_up = lock(&self.progress).seq.is_none() && self.health.has_connected();
         lock(&self.evidence).is_decisive |= is_catching_up;
         let (seq, anchor) = {

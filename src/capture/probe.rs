@@ -76,8 +76,9 @@ impl<'a> Replay<'a> {
                 // Reading from before the cursor hides a labeler whose newest `seq` is just below it.
                 let cursor = seq.unwrap_or(0).saturating_add(i64::from(!lacks_anchor));
                 (evidence.probe, self.probes_anchor) = (Probe::Running, lacks_anchor);
-                let url = feed.url.clone();
+                let (url, permit) = (feed.url.clone(), feed.permit(&feed.capture.shares.probes));
                 self.probe.spawn(async move {
+                    let _permit = permit.await;
                     let answer = tokio::time::timeout(limit, probe(&streams, &url, cursor, limit)).await;
                     answer.ok().and_then(Result::ok).unwrap_or(Probe::Unanswered)
                 });

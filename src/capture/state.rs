@@ -3,11 +3,11 @@
 use super::LabelerName;
 use super::declarations::Declarations;
 use super::keys::Keys;
+use super::shares::Shares;
 use super::store::Stored;
 use crate::config::{MediaSettings, RuleSettings, Shard};
-use crate::engine::{Context, Ends, Start};
+use crate::engine::{Context, Ends, Health, Start};
 use crate::hydrate::Fetching;
-use crate::net::stream::StreamUrl;
 use crate::rules::Automod;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -18,6 +18,8 @@ use tokio_util::sync::CancellationToken;
 /// The arguments and settings of a capture.
 pub struct Plan {
     pub labelers: Vec<LabelerName>,
+    /// Beside those, it follows every labeler that the relay lists.
+    pub follows_all: bool,
     /// `None` keeps every value.
     pub values: Option<Vec<String>>,
     pub shard: Shard,
@@ -41,7 +43,11 @@ pub struct Capture {
     pub unsettled: Notify,
     pub settling: tokio::sync::Mutex<()>,
     pub labels_wanted: AtomicI64,
-    pub followed: Mutex<HashSet<StreamUrl>>,
+    /// The names of the cursors that feeds are using.
+    pub followed: Mutex<HashSet<String>>,
+    /// The labelers that the relay has listed so far.
+    pub listed: Mutex<Vec<Arc<Health>>>,
+    pub shares: Shares,
 }
 
 impl Capture {

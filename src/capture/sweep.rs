@@ -94,10 +94,16 @@ impl Feed {
     }
 
     async fn read_again(&self, sweep: Sweep, chunks: Sender<Chunk>, reached: &mut i64) -> Result<(), Fault> {
+        if self.is_over_allowance() {
+            return Ok(());
+        }
         let is_counted = self.capture.plan.ends.max_labels.is_some();
         let lingers = sweep.is_at_head && !is_counted && !lock(&self.progress).is_replaying;
         let (net, end) = (&self.capture.context.net, &chunks.closing);
         let longest_pause = USUAL_PAUSE.max((lock(&self.evidence).longest_pause() * 2).min(net.streams.timeout));
+        let Some(_permit) = end.run_until_cancelled(self.permit(&self.capture.shares.sweeps)).await else {
+            return Ok(());
+        };
         let Some(socket) = end.run_until_cancelled(net.streams.subscribe(&self.url, Some(sweep.after))).await else {
             return Ok(());
         };
@@ -108,7 +114,7 @@ impl Feed {
                 true => Duration::ZERO,
                 false => longest_pause,
             };
-            if timeout.is_zero() {
+            if timeout.is_zero() || self.is_over_allowance() {
                 return Ok(());
             }
             let messages =

@@ -40,6 +40,12 @@ impl Feed {
 
     async fn tail(&self, chunks: &Sender<Chunk>, failures: &mut u32) -> Result<(), Fault> {
         let net = &self.capture.context.net;
+        let Some(_permit) = self.ending.run_until_cancelled(self.permit(&self.capture.shares.tails)).await else {
+            return Ok(());
+        };
+        if self.health.is_listed && !*self.wants_tail.borrow() {
+            return Ok(());
+        }
         let connecting = net.streams.subscribe_within(&self.url, None, net.streams.timeout);
         let Some(socket) = self.ending.run_until_cancelled(connecting).await else { return Ok(()) };
         let (mut socket, mut last_seq, connected_at) = (socket?, None, Instant::now());

@@ -37,6 +37,8 @@ pub struct Settings {
     pub labelers_origin: String,
     /// `None` keeps every value.
     pub capture_labels: Option<Vec<String>>,
+    pub find_every: Duration,
+    pub untrusted_labels_a_day: u64,
     pub shard: Shard,
     pub remember_bytes: u64,
     pub jetstream_dictionary: Option<String>,
@@ -75,6 +77,7 @@ pub struct NetSettings {
     pub pds: Url,
     pub login: Option<Credentials>,
     pub plc: Url,
+    pub relay: Url,
     pub appview: Option<Url>,
     /// `None` asks DNS and the handle's own host.
     pub handle_resolver: Option<Url>,
@@ -139,6 +142,8 @@ impl Settings {
             capture_labels: sources
                 .optional(&table::CAPTURE_LABELS, |text| Ok(list(text)))?
                 .filter(|values| !values.is_empty()),
+            find_every: sources.value(&table::FIND_EVERY, values::duration)?,
+            untrusted_labels_a_day: sources.value(&table::UNTRUSTED_LIMIT, values::count)?.unsigned_abs(),
             shard: sources.optional(&table::SHARD, Shard::parse)?.unwrap_or(Shard::WHOLE),
             publish_path: sources.optional(&table::PUBLISH_PATH, |text| Ok(text.to_owned()))?,
             remember_bytes: sources.value(&table::REMEMBER_LIMIT, values::size)?,
@@ -188,6 +193,7 @@ impl NetSettings {
             pds: sources.value(&table::PDS, values::service_url)?,
             login,
             plc: sources.value(&table::PLC_ENDPOINT, values::service_url)?,
+            relay: sources.value(&table::RELAY, values::relay_url)?,
             appview: sources.value(&table::APPVIEW, |text| values::service_url_or(text, "none"))?,
             handle_resolver: sources.value(&table::HANDLE_RESOLVER, |text| values::service_url_or(text, "direct"))?,
             rate_limit: sources.value(&table::RATE_LIMIT, values::rate_limit)?,

@@ -34,8 +34,11 @@ const PLAIN: bool = false;
 const SECRET: bool = true;
 
 settings! {
-    WSS_URL: "WSS_URL", "", PLAIN, "Labelers to follow: URLs, DIDs or handles, comma-separated";
+    WSS_URL: "WSS_URL", "", PLAIN, "Labelers to follow: URLs, DIDs or handles, comma-separated, or all";
     CAPTURE_LABELS: "CAPTURE_LABELS", "", PLAIN, "Label values to keep, comma-separated; empty keeps all";
+    RELAY: "SKYWATCH_RELAY", "https://relay1.us-east.bsky.network", PLAIN, "The relay that lists every labeler";
+    FIND_EVERY: "SKYWATCH_FIND_EVERY", "15m", PLAIN, "How often a capture of all labelers looks for new ones";
+    UNTRUSTED_LIMIT: "SKYWATCH_UNTRUSTED_LIMIT", "1000000", PLAIN, "The most labels that it reads in a day from each labeler that you have not named";
     FETCH_CONTEXT: "SKYWATCH_FETCH_CONTEXT", "false", PLAIN, "Also fetch the parent and the quoted post of each labeled post";
     HYDRATE_BLOBS: "HYDRATE_BLOBS", "false", PLAIN, "Keep image and video bytes";
     BLOB_STORAGE_TYPE: "BLOB_STORAGE_TYPE", "local", PLAIN, "Where kept bytes go: local or s3";

@@ -77,6 +77,12 @@ pub fn service_url(text: &str) -> Result<Url, Allowed> {
         .ok_or("a host name, or an http or https URL with no password in it")
 }
 
+/// A relay is mostly known by the URL of its firehose.
+pub fn relay_url(text: &str) -> Result<Url, Allowed> {
+    let server = text.split("/xrpc/").next().unwrap_or(text);
+    service_url(&server.replacen("wss://", "https://", 1).replacen("ws://", "http://", 1))
+}
+
 /// `None` for the `keyword`. Any other single word is a slip, not a host.
 pub fn service_url_or(text: &str, keyword: &'static str) -> Result<Option<Url>, Allowed> {
     if text.eq_ignore_ascii_case(keyword) {

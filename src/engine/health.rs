@@ -16,11 +16,18 @@ const OUTAGE_TIMEOUT: Duration = Duration::from_secs(15);
 const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(2);
 /// A connection that lasted this long was no failure, even if it brought nothing.
 const LASTING: Duration = Duration::from_secs(30);
+/// A listed source holds a call no longer once it has failed this often in a row.
+const FAILURES_OF_ABSENT: u32 = 2;
+/// The counts of failures after which a listed source waits about a minute, and over an hour.
+const FAILURES_FOR_A_MINUTE: u32 = 4;
+const FAILURES_FOR_AN_HOUR: u32 = 7;
 
 /// One source's connection, as its job and its status see it.
 pub struct Health {
     /// As the user gave it.
     name: String,
+    /// A relay lists it, and nobody has named it. It is tried less often, and its faults are not logged.
+    pub is_listed: bool,
     pub status: Arc<Mutex<SourceStatus>>,
     pub(super) job: Arc<Job>,
     attempts: Mutex<Attempts>,
@@ -47,12 +54,22 @@ struct Attempts {
 
 impl Health {
     pub fn new(name: String, job: &Arc<Job>) -> Arc<Self> {
-        let status = Arc::new(Mutex::new(SourceStatus::new(name.clone())));
-        lock(&job.sources).push(Arc::clone(&status));
-        Arc::new(Self { name, status, job: Arc::clone(job), attempts: Mutex::default() })
+        Self::register(name, false, job)
     }
 
-    /// For a source that was named twice.
+    /// For one of the many sources that a relay lists.
+    pub fn of_listed(name: String, job: &Arc<Job>) -> Arc<Self> {
+        Self::register(name, true, job)
+    }
+
+    fn register(name: String, is_listed: bool, job: &Arc<Job>) -> Arc<Self> {
+        let status = Arc::new(Mutex::new(SourceStatus::new(name.clone())));
+        lock(&status).is_listed = is_listed;
+        lock(&job.sources).push(Arc::clone(&status));
+        Arc::new(Self { name, is_listed, status, job: Arc::clone(job), attempts: Mutex::default() })
+    }
+
+    /// Takes it off the job's status, as when it was named twice.
     pub fn retire(&self) {
         lock(&self.attempts).is_retired = true;
         lock(&self.job.sources).retain(|status| !Arc::ptr_eq(status, &self.status));
@@ -75,6 +92,8 @@ impl Health {
         let url = lock(&self.status).source.clone();
         if self.has_connected() {
             tracing::debug!("reconnected to {url}");
+        } else if self.is_listed {
+            tracing::debug!("following {url}");
         } else {
             tracing::info!("following {url} from {}", cursor.map_or("now".into(), |seq| format!("seq {seq}")));
         }
@@ -146,16 +165,19 @@ impl Health {
         let lasted = attempts.connected_at.take().map(|at| at.elapsed());
         attempts.is_behind = false;
         attempts.failures = if lasted > Some(LASTING) { 1 } else { attempts.failures.saturating_add(1) };
-        let wait = if lasted.is_some() && attempts.failures == 1 {
+        let wait = if self.is_listed {
+            attempts.failures = failures_of_listed(attempts.failures, attempts.active_at.is_some(), &fault);
+            retry::LISTED.after_fault(attempts.failures, &fault)
+        } else if lasted.is_some() && attempts.failures == 1 {
             Duration::ZERO
         } else {
             retry::RECONNECT.after_fault(attempts.failures, &fault)
         };
         let message = format!("{}: {fault}; trying again in {:.1} s", status.source, wait.as_secs_f64());
-        status.is_misnamed = attempts.active_at.is_none() && !fault.is_transient();
+        status.is_misnamed = !self.is_listed && attempts.active_at.is_none() && !fault.is_transient();
         // A fault at the start may reach the caller as an error, and one that repeats need not be said again.
         let is_retried = attempts.active_at.is_some() || self.job.retries_at_start.load(SeqCst);
-        if is_retried && attempts.failures.is_power_of_two() {
+        if is_retried && !self.is_listed && attempts.failures.is_power_of_two() {
             tracing::warn!("{message}")
         } else {
             tracing::debug!("{message}")
@@ -164,6 +186,14 @@ impl Health {
             (State::Reconnecting { at: Time::now().plus(wait) }, Some(fault.to_string()));
         (attempts.last_fault, attempts.has_waited) = (Some(fault), !wait.is_zero());
         wait
+    }
+
+    /// For a listed source that we have disconnected, and will leave alone for `wait`.
+    pub fn pause(&self, why: String, wait: Duration) {
+        let (mut attempts, mut status) = (lock(&self.attempts), lock(&self.status));
+        (attempts.connected_at, attempts.is_behind, attempts.failures) = (None, false, FAILURES_OF_ABSENT);
+        tracing::warn!("{}: {why}", status.source);
+        (status.state, status.last_error) = (State::Reconnecting { at: Time::now().plus(wait) }, Some(why));
     }
 
     /// Whether the last attempt ended in a backoff. It says so once.
@@ -210,7 +240,16 @@ impl Health {
         if name == url { format!("{name}: {cause}") } else { format!("{name} at {url}: {cause}") }
     }
 
+    fn is_absent(&self) -> bool {
+        let attempts = lock(&self.attempts);
+        let is_down = attempts.connected_at.is_none() && attempts.failures >= FAILURES_OF_ABSENT;
+        self.is_listed && attempts.held == 0 && (is_down || attempts.is_retired)
+    }
+
     pub fn is_quiet_for(&self, span: Duration) -> bool {
+        if self.is_absent() {
+            return true;
+        }
         let Some((quiet, connected_at, is_busy)) = ({
             let attempts = lock(&self.attempts);
             attempts
@@ -221,5 +260,45 @@ impl Health {
         };
         let has_listened = connected_at.is_some_and(|at| at.elapsed() >= span.min(FIRST_FRAME_TIMEOUT));
         !is_busy && quiet >= span && (has_listened || quiet >= span + OUTAGE_TIMEOUT)
+    }
+}
+
+/// How many failures a listed source's backoff goes by. One that is plainly gone skips the short waits.
+fn failures_of_listed(failures: u32, has_connected: bool, fault: &Fault) -> u32 {
+    let is_gone = !fault.is_transient() || matches!(fault.status(), Some(401 | 403 | 404 | 410));
+    match fault {
+        Fault::Shortage(_) => FAILURES_FOR_A_MINUTE,
+        _ if is_gone && !has_connected => failures.max(FAILURES_FOR_AN_HOUR),
+        _ => failures,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn minutes(failures: u32, has_connected: bool, fault: &Fault) -> u64 {
+        retry::LISTED.after(failures_of_listed(failures, has_connected, fault)).as_secs() / 60
+    }
+
+    #[test]
+    fn a_listed_source_that_stays_down_is_left_alone_for_hours() {
+        let down = Fault::Failed("refused".into());
+        assert_eq!(minutes(3, false, &down), 0);
+        assert!([9, u32::MAX].iter().all(|failures| (360..=450).contains(&minutes(*failures, true, &down))));
+    }
+
+    #[test]
+    fn one_that_is_plainly_gone_waits_an_hour_at_once_unless_it_has_just_worked() {
+        let locked = Fault::Answered { host: "host".into(), status: 401, name: String::new(), detail: String::new() };
+        for fault in [locked, Fault::NotFound("no labeler".into())] {
+            assert!(minutes(1, false, &fault) >= 60);
+            assert_eq!(minutes(1, true, &fault), 0);
+        }
+    }
+
+    #[test]
+    fn a_shortage_of_ours_is_not_held_against_it() {
+        assert_eq!(minutes(100, false, &Fault::Shortage("no socket".into())), 1);
     }
 }

@@ -6,7 +6,7 @@ words!(
     /// A job goes by its function's name, without the prefix.
     Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve", Rules "rules",
     Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act", Undo "undo",
-    ImportLabels "import_labels", DeclareLabels "declare_labels"
+    ImportLabels "import_labels", DeclareLabels "declare_labels", FindLabelers "find_labelers"
 );
 
 impl Name {

@@ -35,6 +35,8 @@ pub struct SourceStatus {
     pub last_error: Option<String>,
     /// It has never connected, and the last fault says that there is no such source.
     pub is_misnamed: bool,
+    /// A relay lists it, and nobody has named it. Its being down is no cause for alarm.
+    pub is_listed: bool,
     pub notes: Vec<String>,
     /// Two earlier readings of `received`, the older first.
     marks: Option<[(Instant, u64); 2]>,

@@ -37,8 +37,10 @@ impl TableFunction for Capture {
 pub fn start(instance: &Instance, call: &Call) -> Result<Arc<Job>> {
     let settings = instance.settings(call)?;
     let ends = call.ends(&*instance.pool.lease()?)?;
+    let (labelers, follows_all) = labelers(call.positional.as_ref(), &settings)?;
     let plan = Plan {
-        labelers: labelers(call.positional.as_ref(), &settings)?,
+        labelers,
+        follows_all,
         values: call
             .named
             .get("labels")
@@ -62,20 +64,19 @@ pub fn start(instance: &Instance, call: &Call) -> Result<Arc<Job>> {
     instance.jobs.start(context, move |context| capture::run(context, plan))
 }
 
-fn labelers(argument: Option<&Argument>, settings: &Settings) -> Result<Vec<LabelerName>> {
-    let labelers: Vec<LabelerName> = match argument {
-        None => settings
-            .labelers
-            .iter()
-            .map(|text| LabelerName::parse(text))
-            .collect::<Result<_>>()
-            .with_context(|| format!("WSS_URL (from {})", settings.labelers_origin))?,
-        Some(given) => given.items().iter().map(|text| LabelerName::parse(text)).collect::<Result<_>>()?,
+/// Those that are named, and whether `all` is among the names.
+fn labelers(argument: Option<&Argument>, settings: &Settings) -> Result<(Vec<LabelerName>, bool)> {
+    let names = argument.map_or_else(|| settings.labelers.clone(), Argument::items);
+    let (all, named): (Vec<String>, Vec<String>) = names.into_iter().partition(|text| text.eq_ignore_ascii_case("all"));
+    let parsed: Result<Vec<LabelerName>> = named.iter().map(|text| LabelerName::parse(text)).collect();
+    let labelers = match argument {
+        None => parsed.with_context(|| format!("WSS_URL (from {})", settings.labelers_origin))?,
+        Some(_) => parsed?,
     };
-    if labelers.is_empty() {
+    if labelers.is_empty() && all.is_empty() {
         bail!(
             "no labeler to follow: name one by its handle, DID or URL, as in skywatch_capture('skywatch.blue'), or set WSS_URL"
         );
     }
-    Ok(labelers)
+    Ok((labelers, !all.is_empty()))
 }

@@ -15,6 +15,7 @@ mod declare_labels;
 mod drop_model;
 mod drop_rule;
 mod export;
+mod find_labelers;
 mod forget;
 mod hashes;
 mod health;
@@ -95,6 +96,7 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<capture::Capture>,
         define::<hydrate::Hydrate>,
         define::<export::Export>,
+        define::<find_labelers::FindLabelers>,
         define::<forget::Forget>,
         define::<init::Init>,
         define::<load_sets::LoadSets>,

@@ -51,9 +51,12 @@ pub fn record_takedowns(
     Ok(removed + trusted.len() > 0)
 }
 
-/// A query for the subjects, among those that meet `condition`, that are taken down now.
+/// A query for the subjects, among those that meet `condition`, that a trusted labeler has taken down.
 fn active(condition: &str) -> String {
-    let (latest, rows) = (in_force("seq DESC"), format!("SELECT uri FROM takedowns WHERE {condition}"));
+    let (latest, rows) = (
+        in_force("seq DESC"),
+        format!("SELECT uri FROM takedowns WHERE {condition} AND src NOT IN (FROM untrusted_labelers)"),
+    );
     // Anyone can write an unsigned label, so a signed takedown yields to a signed one only.
     format!("({rows} QUALIFY {latest}) UNION ({rows} AND verified QUALIFY {latest})")
 }

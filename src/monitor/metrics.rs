@@ -28,7 +28,9 @@ const OF_JOB: [Metric<(Arc<Job>, Option<i64>)>; 8] = [
 
 const OF_SOURCE: [Metric<SourceStatus>; 6] = [
     ("source_connected", "Whether the source is connected", |source| {
-        Some(f64::from(matches!(source.state, State::Replaying | State::Live)))
+        // Many listed labelers are dead, and each would raise an alert.
+        let is_connected = matches!(source.state, State::Replaying | State::Live);
+        (is_connected || !source.is_listed).then_some(f64::from(is_connected))
     }),
     ("received_total", "Labels or events received", |source| Some(source.received as f64)),
     ("stored_total", "Rows stored from them", |source| Some(source.stored as f64)),

@@ -7,6 +7,7 @@ use super::handles::Handles;
 use super::http::Http;
 use super::ozone::Ozone;
 use super::scoring::Scoring;
+use super::relay::Relay;
 use super::slack::Slack;
 use super::stream::Streams;
 use super::xrpc::{Login, Xrpc};
@@ -39,6 +40,7 @@ pub struct Net {
     pub directory: Directory,
     pub pds: Pds,
     pub appview: Option<AppView>,
+    pub relay: Relay,
     pub streams: Streams,
     pub ozone: Option<Ozone>,
     pub slack: Option<Slack>,
@@ -72,7 +74,10 @@ impl Network {
 
         let webhook = settings.slack_webhook.as_ref().and_then(|url| Url::parse(url.expose()).ok());
         let optional = [&settings.appview, &settings.handle_resolver, &settings.ozone_url, &webhook];
-        let configured = [&settings.pds, &settings.plc].into_iter().chain(optional.into_iter().flatten()).chain(named);
+        let configured = [&settings.pds, &settings.plc, &settings.relay]
+            .into_iter()
+            .chain(optional.into_iter().flatten())
+            .chain(named);
         let connections = Connections { guard: Guard::new(settings.allow_private_hosts, configured), pool };
         let http = Arc::new(Http { connections, hosts, timeout: settings.request_timeout });
         let xrpc = Xrpc { http: Arc::clone(&http), login };
@@ -82,6 +87,7 @@ impl Network {
             pds: Pds { xrpc: xrpc.clone(), directory: directory.clone() },
             directory,
             appview: settings.appview.clone().map(|url| AppView { xrpc: xrpc.clone(), url }),
+            relay: Relay { xrpc: xrpc.clone(), url: settings.relay.clone() },
             ozone: Ozone::new(&xrpc, settings),
             slack: webhook.map(|webhook| Slack { http: Arc::clone(&http), webhook }),
             hub: Hub { http: Arc::clone(&http), endpoint: settings.hub.clone(), token: settings.hub_token.clone() },

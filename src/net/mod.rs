@@ -15,6 +15,7 @@ mod hub;
 mod listings;
 pub mod ozone;
 mod pds;
+mod relay;
 pub mod retry;
 mod scoring;
 pub mod slack;

@@ -13,6 +13,9 @@ pub struct Backoff {
 
 pub const RECONNECT: Backoff =
     Backoff { first: Duration::from_millis(250), factor: 2, longest: Duration::from_secs(60) };
+/// For a labeler that a relay lists. Many of those are gone for good.
+pub const LISTED: Backoff =
+    Backoff { first: Duration::from_secs(1), factor: 4, longest: Duration::from_secs(6 * 3600) };
 /// For what is waited for: a labeler's key, a rule's action, and a blob's removal.
 pub const LOOKUP: Backoff = Backoff { first: Duration::from_secs(2), factor: 2, longest: Duration::from_secs(120) };
 /// For content, a labeler's declaration included. It never gives up.

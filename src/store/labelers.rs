@@ -1,12 +1,13 @@
-//! Labelers, and what they say their labels mean.
+//! Labelers, what they say their labels mean, and which of them are untrusted.
 
 use super::append::Append;
-use super::sql::column;
+use super::sql::{column, one_of, texts};
 use crate::atproto::datetime::Time;
 use crate::atproto::declaration::Declaration;
 use crate::atproto::did_document::DidDocument;
 use anyhow::Result;
 use duckdb::Connection;
+use std::collections::HashSet;
 
 /// With no `declaration`, because it could not be had, the stored one stays.
 pub fn store(
@@ -43,4 +44,21 @@ pub fn store(
         .column("description", |definition| definition.description.as_deref())
         .column("locales", |definition| definition.locales.as_deref())
         .to(db, "label_definitions")
+}
+
+/// Marks those of `dids` as untrusted that have no label stored, and returns all untrusted labelers. An unmarked
+/// labeler's labels have come from a stream that the user named.
+pub fn distrust_unknown(db: &Connection, dids: &[String]) -> Result<HashSet<String>> {
+    db.execute_batch(&format!(
+        "INSERT INTO untrusted_labelers FROM {}
+         EXCEPT (FROM untrusted_labelers UNION SELECT src FROM accepted_labels UNION SELECT src FROM takedowns)",
+        texts(dids)
+    ))?;
+    Ok(column::<String>(db, "FROM untrusted_labelers", [])?.into_iter().collect())
+}
+
+/// Says whether any of them was untrusted.
+pub fn trust(db: &Connection, dids: &HashSet<String>) -> Result<bool> {
+    Ok(!dids.is_empty()
+        && db.execute(&format!("DELETE FROM untrusted_labelers WHERE {}", one_of("did", dids)), [])? > 0)
 }

@@ -14,7 +14,10 @@ use tokio_util::sync::CancellationToken;
 /// Entry `n` takes version `n` to `n + 1`, in SQL or in Rust. A released entry never changes.
 const MIGRATIONS: [fn(&Connection) -> Result<()>; 2] = [to_version_1, to_version_2];
 /// Undoes `require`, for a connection on which that is not rolled back.
-pub const DROP_STAND_INS: &str = "DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs; DROP VIEW IF EXISTS temp.main.reports; DROP VIEW IF EXISTS temp.main.active_corrections; DROP VIEW IF EXISTS temp.main.models; DROP VIEW IF EXISTS temp.main.image_texts";
+pub const DROP_STAND_INS: &str = "
+    DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs; DROP VIEW IF EXISTS temp.main.reports;
+    DROP VIEW IF EXISTS temp.main.active_corrections; DROP VIEW IF EXISTS temp.main.models; DROP VIEW IF EXISTS temp.main.image_texts;
+    DROP VIEW IF EXISTS temp.main.untrusted_labelers";
 const NOT_CREATED: &str =
     "skywatch's tables could not be created; if the names are taken, ATTACH another file and pass database := '…'";
 pub const VERSION: usize = MIGRATIONS.len();
@@ -47,6 +50,7 @@ fn to_version_2(db: &Connection) -> Result<()> {
     Ok(db.execute_batch(concat!(
         include_str!("../../sql/002_tables.sql"),
         include_str!("../../sql/002_views.sql"),
+        include_str!("../../sql/002_all_labelers.sql"),
         include_str!("../../sql/002_rules.sql"),
         include_str!("../../sql/002_labeler.sql"),
         include_str!("../../sql/002_rule_views.sql"),

@@ -76,6 +76,7 @@ class Internet:
             "SSL_CERT_FILE": self.authority.root,
             "PLC_ENDPOINT": plc,
             "PDS": nowhere,
+            "SKYWATCH_RELAY": nowhere,
             "SKYWATCH_APPVIEW": "none",
             "HF_ENDPOINT": nowhere,
             "AWS_ENDPOINT_URL": nowhere,

@@ -28,6 +28,7 @@ class Reference:
         return {
             "PLC_ENDPOINT": self.plc,
             "PDS": self.pds,
+            "SKYWATCH_RELAY": self.pds,
             "SKYWATCH_APPVIEW": self.appview,
             "SKYWATCH_HANDLE_RESOLVER": self.pds,
             "HF_ENDPOINT": self.pds,

@@ -67,6 +67,7 @@ class Network:
         return {
             "PLC_ENDPOINT": self.plc,
             "PDS": self.pds,
+            "SKYWATCH_RELAY": self.pds,
             "SKYWATCH_APPVIEW": self.appview,
             "SKYWATCH_HANDLE_RESOLVER": self.appview,
             "SKYWATCH_ALLOW_PRIVATE_HOSTS": "true",
@@ -253,6 +254,7 @@ class Labeler(Stream):
         self.command("add_bulk", count=count, **script)
 
     def declare(self, policies: Any) -> None:
+        """From then on the relay, for which the first PDS stands in, lists this labeler."""
         self.network.record(self.did, "app.bsky.labeler.service", {"policies": policies}, "self")
 
     def rotate_key(self, curve: str = "k256") -> None:

@@ -47,6 +47,7 @@ impl World {
         let settings: [(_, &str); 14] = [
             ("PLC_ENDPOINT", plc),
             ("PDS", pds),
+            ("SKYWATCH_RELAY", pds),
             ("SKYWATCH_APPVIEW", appview),
             ("SKYWATCH_HANDLE_RESOLVER", appview),
             ("SKYWATCH_ALLOW_PRIVATE_HOSTS", "true"),

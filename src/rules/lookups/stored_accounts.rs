@@ -48,7 +48,8 @@ impl StoredAccounts {
             Ok((row.get(0)?, Profile { handle, display_name, description, has_avatar, ..Profile::default() }))
         })?);
         let sql = format!(
-            "SELECT uri, src, val, neg, cts, exp, id FROM accepted_labels WHERE uri IN {names}
+            "SELECT uri, src, val, neg, cts, exp, id FROM accepted_labels
+             WHERE uri IN {names} AND src NOT IN (FROM untrusted_labelers)
              UNION ALL SELECT subject, '', '!takedown', type <> 'modEventTakedown', created_at, NULL, id FROM ozone_events
              WHERE subject IN {dids} AND type IN ('modEventTakedown', 'modEventReverseTakedown')
              UNION ALL SELECT did, '', '!takedown', false, updated_at, NULL, 0 FROM accounts

@@ -1,6 +1,6 @@
-//! What a PDS tells of a whole repository.
+//! What a PDS tells of a whole repository, and a relay of all of them.
 
-use crate::data::{blobs_in, merge, tid};
+use crate::data::{blobs_in, merge, split_uri, tid};
 use crate::mst::Span;
 use crate::pds::{is_like_arroba, status};
 use crate::server::Call;
@@ -93,5 +93,20 @@ pub fn list_blobs(world: &World, call: &Call) -> Answer {
     let cids: Vec<&str> = cids.into_iter().filter(|cid| *cid > cursor).take(limit).collect();
     let mut page = json!({ "cids": cids });
     merge(&mut page, &json!({ "cursor": cids.last() }));
+    Ok(page)
+}
+
+/// A PDS stands in for a relay here, and lists the accounts of every host. Only a full page has a cursor.
+pub fn list_repos_by_collection(world: &World, call: &Call) -> Answer {
+    let (prefix, limit) = (format!("{}/", call.required("collection")?), call.limit(500, 2000)?);
+    let cursor = call.parameter("cursor").unwrap_or_default();
+    let records = world.records.keys().filter_map(|uri| split_uri(uri));
+    let dids: BTreeSet<&str> = records.filter(|(_, path)| path.starts_with(&prefix)).map(|(did, _)| did).collect();
+    let dids: Vec<&str> = dids.into_iter().filter(|did| *did > cursor).take(limit).collect();
+    let repos: Vec<Value> = dids.iter().map(|did| json!({ "did": did })).collect();
+    let mut page = json!({ "repos": repos });
+    if dids.len() == limit {
+        page["cursor"] = json!(dids.last());
+    }
     Ok(page)
 }

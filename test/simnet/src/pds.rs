@@ -21,6 +21,7 @@ pub fn answer(world: &mut World, call: &Call) -> Response {
         ("repo.describeRepo", _) => respond(listings::describe_repo(world, call)),
         ("sync.getRepo", _) => listings::get_repo(world, call).unwrap_or_else(Refusal::response),
         ("sync.listBlobs", _) => respond(listings::list_blobs(world, call)),
+        ("sync.listReposByCollection", _) => respond(listings::list_repos_by_collection(world, call)),
         ("sync.getBlob", _) => get_blob(world, call),
         ("sync.getRepoStatus", _) => get_repo_status(world, call),
         ("identity.resolveHandle", _) => resolve_handle(world, call),
