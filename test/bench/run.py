@@ -14,6 +14,7 @@ import psutil
 from bench import (
     classifier,
     embeddings,
+    every_labeler,
     export,
     forget,
     hydration,
@@ -53,6 +54,7 @@ TOPICS = {
     "images": images.measure,
     "onnx": embeddings.measure,
     "idle": idle.measure,
+    "every_labeler": every_labeler.measure,
     "similar": similar.measure,
     "video": video.measure,
     "export": export.measure,
