@@ -106,6 +106,7 @@ class Network:
         For the AppView's getProfiles: created_at (by default when it was made; None leaves it out), followers (0),
         follows and posts (by default its records are counted), and labels (a list of values).
         For its #atproto key: repo_curve (k256, p256), legacy_key, and repo_key, any text, which picks another key.
+        For its writes through the PDS: write_limit=(points, seconds), beyond which they get a 429.
         Its PLC history: registered_at, and operations, each with its verificationMethods and services beside the PDS's.
         After a change of key the commit keeps its old signature, which no longer verifies, until the next write.
         """

@@ -1,9 +1,9 @@
 //! What an account does through its PDS to become a labeler, or to speak to one.
 
+use crate::plc;
 use crate::server::Call;
 use crate::world::World;
 use crate::xrpc::{Answer, Refusal};
-use crate::{plc, writes};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
@@ -28,7 +28,7 @@ pub fn answer(world: &mut World, call: &Call, method: &str) -> Answer {
             }
             return Ok(json!({ "operation": data }));
         }
-        "identity.submitPlcOperation" => {
+        _ => {
             let operation = &body["operation"];
             if ["/verificationMethods/atproto", "/services/atproto_pds"]
                 .iter()
@@ -38,11 +38,6 @@ pub fn answer(world: &mut World, call: &Call, method: &str) -> Answer {
             }
             traits["operations"] =
                 traits["operations"].as_array().into_iter().flatten().chain([operation]).cloned().collect();
-        }
-        _ => {
-            let write =
-                json!({ "collection": body["collection"], "rkey": body["rkey"], "json": body["record"].to_string() });
-            return Ok(writes::commit(world, &did, &[write], &Value::Null).remove(0));
         }
     }
     Ok(Value::Null)

@@ -20,6 +20,7 @@ mod ozone;
 mod pds;
 mod plc;
 mod profiles;
+mod records;
 mod repo;
 mod server;
 mod stream;

@@ -5,7 +5,7 @@ use crate::data::noise;
 use crate::server::{Call, error, not_implemented, ok};
 use crate::world::World;
 use crate::xrpc::{Refusal, respond};
-use crate::{identity, listings, ozone};
+use crate::{identity, listings, ozone, records};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
@@ -25,13 +25,12 @@ pub fn answer(world: &mut World, call: &Call) -> Response {
         ("sync.getBlob", _) => get_blob(world, call),
         ("sync.getRepoStatus", _) => get_repo_status(world, call),
         ("identity.resolveHandle", _) => resolve_handle(world, call),
-        (
-            "identity.requestPlcOperationSignature"
-            | "identity.signPlcOperation"
-            | "identity.submitPlcOperation"
-            | "repo.putRecord",
-            _,
-        ) => respond(identity::answer(world, call, method)),
+        ("identity.requestPlcOperationSignature" | "identity.signPlcOperation" | "identity.submitPlcOperation", _) => {
+            respond(identity::answer(world, call, method))
+        }
+        ("repo.putRecord" | "repo.deleteRecord" | "repo.applyWrites" | "repo.uploadBlob", _) => {
+            records::answer(world, call, method)
+        }
         _ if ozone::is_method(call) => respond(ozone::proxied(world, call)),
         _ => not_implemented(),
     }
