@@ -24,6 +24,7 @@ mod models;
 mod monitor;
 mod net;
 mod ozone;
+mod posting;
 mod progress;
 mod repo;
 mod rules;

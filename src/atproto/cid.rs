@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 
 const SHA2_256: u64 = 0x12;
 const DAG_CBOR: u64 = 0x71;
+const RAW: u64 = 0x55;
 const FLOAT_64: u8 = 0xfb;
 pub(super) const LINK_TAG: u64 = 42;
 
@@ -44,10 +45,18 @@ impl Cid {
         Numbers::ALL.into_iter().map(|numbers| encode(value, numbers)).find(|cbor| Self::of_block(cbor) == *self)
     }
 
+    pub fn of_blob(bytes: &[u8]) -> Self {
+        Self::of_bytes(RAW, bytes)
+    }
+
     fn of_block(cbor: &[u8]) -> Self {
+        Self::of_bytes(DAG_CBOR, cbor)
+    }
+
+    fn of_bytes(codec: u64, bytes: &[u8]) -> Self {
         let hash =
-            cid::multihash::Multihash::wrap(SHA2_256, &Sha256::digest(cbor)).expect("a SHA-256 fits a multihash");
-        Self(cid::Cid::new_v1(DAG_CBOR, hash))
+            cid::multihash::Multihash::wrap(SHA2_256, &Sha256::digest(bytes)).expect("a SHA-256 fits a multihash");
+        Self(cid::Cid::new_v1(codec, hash))
     }
 
     pub fn sha256(&self) -> Option<[u8; 32]> {

@@ -24,6 +24,7 @@ pub mod service_token;
 pub mod signing_key;
 pub mod subject;
 pub mod syntax;
+pub mod tid;
 pub mod tree;
 
 use serde_json::Value;

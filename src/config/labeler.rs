@@ -35,7 +35,7 @@ pub struct LabelerSettings {
     pub notifies_of_reports: bool,
 }
 
-fn rates(text: &str) -> Result<Vec<RateLimit>, Allowed> {
+pub(super) fn rates(text: &str) -> Result<Vec<RateLimit>, Allowed> {
     let limits = values::list(text).into_iter().filter(|_| !text.eq_ignore_ascii_case("none"));
     limits
         .map(|limit| {

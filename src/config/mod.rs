@@ -4,6 +4,7 @@ mod aws;
 pub mod dotenv;
 mod labeler;
 mod languages;
+mod lists;
 mod service;
 mod shard;
 mod sources;
@@ -15,6 +16,7 @@ mod values;
 pub use aws::AwsSettings;
 pub use labeler::{LabelerSettings, Signer, Through};
 pub use languages::Languages;
+pub use lists::ListSettings;
 pub use service::ServiceSettings;
 pub use shard::Shard;
 pub use sources::Sources;
@@ -55,6 +57,7 @@ pub struct Settings {
     pub media: MediaSettings,
     pub rules: RuleSettings,
     pub labeler: LabelerSettings,
+    pub lists: ListSettings,
     pub service: ServiceSettings,
 }
 
@@ -160,6 +163,7 @@ impl Settings {
             net: NetSettings::read(sources)?,
             media: MediaSettings::read(sources)?,
             labeler: LabelerSettings::read(sources)?,
+            lists: ListSettings::read(sources)?,
             service: ServiceSettings::read(sources)?,
             rules: RuleSettings {
                 timeout: sources.value(&table::RULE_TIMEOUT, values::duration)?,

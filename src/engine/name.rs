@@ -6,7 +6,8 @@ words!(
     /// A job goes by its function's name, without the prefix.
     Name, "job": Capture "capture", Watch "watch", OzoneSync "ozone_sync", Publish "publish", Serve "serve", Rules "rules",
     Hydrate "hydrate", Backfill "backfill", Recheck "recheck", Forget "forget", Act "act", Undo "undo",
-    ImportLabels "import_labels", DeclareLabels "declare_labels", FindLabelers "find_labelers"
+    ImportLabels "import_labels", DeclareLabels "declare_labels", FindLabelers "find_labelers",
+    Post "post", DeletePost "delete_post", SyncList "sync_list"
 );
 
 impl Name {

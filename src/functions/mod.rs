@@ -12,9 +12,11 @@ mod backup;
 mod capture;
 mod check_labeler;
 mod declare_labels;
+mod delete_post;
 mod drop_model;
 mod drop_rule;
 mod export;
+mod facets;
 mod find_labelers;
 mod forget;
 mod hashes;
@@ -30,6 +32,7 @@ mod load_sets;
 mod matching;
 mod new_key;
 mod ozone_sync;
+mod post;
 mod progress;
 mod publish;
 mod read_repo;
@@ -48,6 +51,7 @@ mod similar;
 mod status;
 mod stop;
 mod suspects;
+mod sync_list;
 mod text;
 mod thresholds;
 mod train;
@@ -88,6 +92,9 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
         define::<new_key::NewKey>,
         define::<serve::Serve>,
         define::<setup_labeler::SetupLabeler>,
+        define::<post::Post>,
+        define::<delete_post::DeletePost>,
+        define::<sync_list::SyncList>,
         define::<add_counter::AddCounter>,
         define::<add_model::AddModel>,
         define::<add_rule::AddRule>,
@@ -123,6 +130,7 @@ pub fn table_functions(instance: &Arc<Instance>) -> Vec<Definition> {
 
 pub fn register_scalars(connection: &duckdb::Connection, instance: &Instance) -> anyhow::Result<()> {
     let all = [
+        register::<facets::Facets>,
         register::<hashes::Ahash>,
         register::<hashes::Hamming>,
         register::<hashes::Pdq>,

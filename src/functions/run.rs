@@ -2,7 +2,7 @@
 
 use super::progress::ProgressLine;
 use super::running::RETRIES_AT_START;
-use super::{Instance, capture, ozone_sync, publish, serve, status, watch};
+use super::{Instance, capture, ozone_sync, publish, serve, status, sync_list, watch};
 use crate::config::Settings;
 use crate::engine::{Ends, Job, Name, POLL, stop_all};
 use crate::host::interrupt::Interrupt;
@@ -30,7 +30,7 @@ impl TableFunction for Run {
         ensure!(
             names.iter().any(|name| *name != Name::Rules),
             "there is no job to run: WSS_URL is not set, nor is SKYWATCH_WATCH_URL, SKYWATCH_OZONE_SYNC, \
-             SKYWATCH_SERVE_ADDRESS or SKYWATCH_PUBLISH_PATH; set one in .env or the environment"
+             SKYWATCH_LISTS, SKYWATCH_SERVE_ADDRESS or SKYWATCH_PUBLISH_PATH; set one in .env or the environment"
         );
         instance.write(call, |_, _| Ok(()))?;
         let listed = || {
@@ -53,7 +53,13 @@ impl TableFunction for Run {
             instance.jobs.require(&database, &names);
         }
         outcome.and_then(|()| run.check())?;
-        Ok(status::rows(instance, &listed()))
+        let rows = status::rows(instance, &listed());
+        // The lists are yet to follow the last labels. After a `duration`, those may be from halfway through a replay.
+        let has_caught_up = ends.until_idle.is_some() && ends.duration.is_none() && !run.interrupt.has_come();
+        if has_caught_up && run.jobs.iter().any(|job| job.name == Name::SyncList) {
+            sync_list::finish(instance, call)?;
+        }
+        Ok(rows)
     }
 }
 
@@ -65,6 +71,7 @@ fn named_jobs(settings: &Settings) -> Vec<Name> {
         (Name::Capture, !settings.labelers.is_empty()),
         (Name::Watch, settings.service.watch_url.is_some()),
         (Name::OzoneSync, settings.service.syncs_ozone),
+        (Name::SyncList, !settings.lists.kept.is_empty()),
         (Name::Publish, settings.publish_path.is_some()),
     ];
     all.into_iter().filter(|(_, is_named)| *is_named).map(|(name, _)| name).collect()
@@ -94,7 +101,7 @@ impl Started<'_> {
         }
         self.wait_until(|job| job.is_under_way());
         self.check()?;
-        let doers = self.jobs.iter().filter(|job| !matches!(job.name, Name::Rules | Name::Publish));
+        let doers = self.jobs.iter().filter(|job| !matches!(job.name, Name::Rules | Name::Publish | Name::SyncList));
         let sources = doers.flat_map(|job| lock(&job.sources).clone()).map(|source| lock(&source).clone());
         let faults: Option<Vec<String>> = sources
             .map(|source| Some(format!("{}: {}", source.source, source.last_error.filter(|_| source.is_misnamed)?)))
@@ -141,6 +148,7 @@ fn start(instance: &Arc<Instance>, call: &Call, settings: &Settings, name: Name)
         Name::Capture => capture::start(instance, &own),
         Name::OzoneSync => ozone_sync::start(instance, &own),
         Name::Publish => publish::start(instance, &own),
+        Name::SyncList => sync_list::start(instance, &own, settings),
         // It must outlast the jobs whose rules issue labels.
         Name::Serve => serve::start(instance, &own.with("until_idle", None).with("duration", None)),
         Name::Watch => {

@@ -126,6 +126,11 @@ fn describe(job: &Job, source: Option<&SourceStatus>) -> (&'static str, String) 
         Some(State::Connecting) => ("connecting", "connecting"),
         Some(State::Replaying) if job.name == Name::Publish => ("publishing", "writing what has changed"),
         Some(State::Live) if job.name == Name::Publish => ("live", "the mirror is written; waiting for the next pass"),
+        Some(State::Replaying) if job.name == Name::SyncList => ("publishing", "writing to the list"),
+        Some(State::Live) if job.name == Name::SyncList => ("live", "the list is in sync; waiting for the next round"),
+        Some(State::Reconnecting { at }) if job.name == Name::SyncList => {
+            return ("reconnecting", format!("cannot sync the list; trying again at {at}"));
+        }
         Some(State::Live) if job.name == Name::Serve => ("live", "serving labels, and taking reports"),
         Some(State::Live) if job.name == Name::Rules => ("live", "the file is loaded; waiting for it to change"),
         Some(State::Reconnecting { .. }) if job.name == Name::Rules => {

@@ -19,6 +19,8 @@ pub enum Type {
     TextList,
     FloatList,
     Json,
+    /// A list of structs with these fields, each a `Text` or an `Integer`.
+    StructList(&'static [(&'static str, Type)]),
     /// For an argument that may be text, a number or a list.
     Any,
     /// For an argument that holds lists and structs, and arrives in JSON.
@@ -39,6 +41,7 @@ pub enum Cell {
     Interval(Duration),
     TextList(Vec<String>),
     FloatList(Vec<f32>),
+    StructList(Vec<Row>),
 }
 
 pub type Row = Vec<Cell>;
@@ -48,7 +51,7 @@ pub(super) fn write(output: &mut dyn WritableVector, kind: Type, row: usize, cel
     // SAFETY: each arm writes the Rust type that DuckDB stores for that column type, and the slice checks the row.
     unsafe {
         match (kind, cell) {
-            (Type::TextList | Type::FloatList, Cell::Null) => output.list_vector().set_null(row),
+            (Type::TextList | Type::FloatList | Type::StructList(_), Cell::Null) => output.list_vector().set_null(row),
             (_, Cell::Null) => output.flat_vector().set_null(row),
             (Type::Text | Type::Json, Cell::Text(text)) => output.flat_vector().insert(row, text.as_str()),
             (Type::Integer, Cell::Integer(number)) | (Type::Timestamp, Cell::Timestamp(number)) => {
@@ -79,6 +82,23 @@ pub(super) fn write(output: &mut dyn WritableVector, kind: Type, row: usize, cel
                 list.set_len(end);
                 list.set_entry(row, start, items.len());
             }
+            (Type::StructList(fields), Cell::StructList(items)) => {
+                let mut list = output.list_vector();
+                let (start, end) = (list.len(), list.len() + items.len());
+                let structs = list.struct_child(end);
+                for (field, (_, kind)) in fields.iter().enumerate() {
+                    let mut child = structs.child(field, end);
+                    for (at, item) in (start..end).zip(items) {
+                        match (kind, &item[field]) {
+                            (Type::Text, Cell::Text(text)) => child.insert(at, text.as_str()),
+                            (Type::Integer, Cell::Integer(number)) => child.as_mut_slice::<i64>()[at] = *number,
+                            _ => return false,
+                        }
+                    }
+                }
+                list.set_len(end);
+                list.set_entry(row, start, items.len());
+            }
             _ => return false,
         }
     }
@@ -104,6 +124,10 @@ impl Type {
             }
             Self::FloatList => return LogicalTypeHandle::list(&LogicalTypeId::Float.into()),
             Self::TextList => return LogicalTypeHandle::list(&Self::Text.logical()),
+            Self::StructList(fields) => {
+                let fields = Vec::from_iter(fields.iter().map(|(name, kind)| (*name, kind.logical())));
+                return LogicalTypeHandle::list(&LogicalTypeHandle::struct_type(&fields));
+            }
         })
     }
 }

@@ -9,12 +9,14 @@ mod pdq_list;
 mod phash;
 pub mod staging;
 pub mod storage;
+mod upload;
 mod variants;
 mod whole;
 
 pub use decode::{NOT_AN_IMAGE, looks_like_image};
 pub use pdq::MIN_PDQ_QUALITY;
 pub use pdq_list::{MAX_PDQ_DISTANCE, PdqList};
+pub use upload::Upload;
 pub use whole::{Picture, picture};
 
 /// The largest download that is hashed.

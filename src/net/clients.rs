@@ -6,12 +6,12 @@ use super::guard::Guard;
 use super::handles::Handles;
 use super::http::Http;
 use super::ozone::Ozone;
-use super::scoring::Scoring;
 use super::relay::Relay;
+use super::scoring::Scoring;
 use super::slack::Slack;
 use super::stream::Streams;
 use super::xrpc::{Login, Xrpc};
-use super::{AppView, Directory, Hosts, Hub, Pds};
+use super::{AppView, Directory, Hosts, Hub, Pds, Web};
 use crate::config::NetSettings;
 use crate::locks::lock;
 use anyhow::Result;
@@ -46,6 +46,7 @@ pub struct Net {
     pub slack: Option<Slack>,
     pub hub: Hub,
     pub scoring: Scoring,
+    pub web: Web,
     pub xrpc: Xrpc,
 }
 
@@ -92,6 +93,7 @@ impl Network {
             slack: webhook.map(|webhook| Slack { http: Arc::clone(&http), webhook }),
             hub: Hub { http: Arc::clone(&http), endpoint: settings.hub.clone(), token: settings.hub_token.clone() },
             scoring: Scoring { http: Arc::clone(&http), token: settings.scoring_token.clone() },
+            web: Web { http: Arc::clone(&http) },
             streams: Streams { http, timeout: settings.stream_timeout },
             xrpc,
         })

@@ -43,13 +43,15 @@ pub struct Request<'a> {
     pub header: Option<(&'static str, &'a str)>,
     /// Makes it a POST, which follows no redirect. Empty for no body.
     pub post: Option<String>,
+    /// For a POST with no JSON: the type and bytes of its body.
+    pub upload: Option<(&'static str, Bytes)>,
     /// Shortens `SKYWATCH_REQUEST_TIMEOUT`. Like that, it does not count the wait for a budget or a socket.
     pub timeout: Option<Duration>,
 }
 
 impl Request<'_> {
     pub fn get(url: Url, purpose: Purpose, urgency: Urgency) -> Self {
-        Self { url, purpose, urgency, token: None, header: None, post: None, timeout: None }
+        Self { url, purpose, urgency, token: None, header: None, post: None, upload: None, timeout: None }
     }
 }
 
@@ -125,6 +127,9 @@ impl Http {
             }
             if let Some(json) = request.post.clone().filter(|json| !json.is_empty()) {
                 builder = builder.header("content-type", "application/json").body(json);
+            }
+            if let Some((mime_type, bytes)) = request.upload.clone() {
+                builder = builder.header("content-type", mime_type).body(bytes);
             }
             Ok((within(limit, &origin_of(url), builder.send()).await?, connection))
         };
@@ -211,6 +216,16 @@ pub async fn within<T>(
 impl Download {
     fn new(response: Response, limit: Duration, held: Option<(Ticket, Connection)>) -> Self {
         Self { origin: origin_of(response.url()), response, time_left: limit, longest_pause: limit, _held: held }
+    }
+
+    /// Where the answer came from, after any redirects.
+    pub fn url(&self) -> &Url {
+        self.response.url()
+    }
+
+    /// Empty if none is stated.
+    pub fn content_type(&self) -> String {
+        self.response.headers().get("content-type").and_then(|kind| kind.to_str().ok()).unwrap_or_default().to_owned()
     }
 
     pub fn stated_size(&self) -> Option<u64> {

@@ -13,6 +13,7 @@ mod hosts;
 mod http;
 mod hub;
 mod listings;
+mod own_repo;
 pub mod ozone;
 mod pds;
 mod relay;
@@ -23,6 +24,7 @@ mod sockets;
 pub mod stream;
 pub mod truncate;
 mod urls;
+mod web;
 mod xrpc;
 
 pub use appview::{
@@ -36,5 +38,8 @@ pub use fault::Fault;
 pub use hosts::{Hosts, registrable_domain};
 pub use http::Download;
 pub use hub::Hub;
+pub use own_repo::OwnRepo;
 pub use pds::Pds;
 pub use urls::origin_of;
+pub use web::{Page, Web};
+pub use xrpc::NO_LOGIN;

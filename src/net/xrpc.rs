@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::Mutex;
 use url::Url;
 
+pub const NO_LOGIN: &str = "this needs a login: set BSKY_HANDLE and BSKY_PASSWORD, and PDS unless it is bsky.social";
+
 /// A PDS allows 300 logins a day. One that is down counts none.
 fn pause_after(fault: &Fault) -> Duration {
     Duration::from_secs(if matches!(fault, Fault::Failed(_)) || fault.status() >= Some(500) { 30 } else { 600 })
@@ -135,10 +137,7 @@ impl Xrpc {
 
     /// Logs in, for a call that cannot do without, and returns the account.
     pub async fn require_login(&self) -> Result<Did> {
-        let login = self
-            .login
-            .as_ref()
-            .context("this needs a login: set BSKY_HANDLE and BSKY_PASSWORD, and PDS unless it is bsky.social")?;
+        let login = self.login.as_ref().context(NO_LOGIN)?;
         self.log_in().await?;
         let state = login.state.lock().await;
         match (&state.session, &state.failure) {

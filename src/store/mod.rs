@@ -17,6 +17,7 @@ pub mod labelers;
 pub mod labels;
 mod legacy;
 pub mod ozone_events;
+pub mod post_keys;
 pub mod queue;
 pub mod rejects;
 pub mod remembered;
@@ -27,6 +28,7 @@ pub mod signature_checks;
 pub mod similar;
 pub mod sql;
 pub mod subjects;
+pub mod write_points;
 mod writer;
 
 pub use access::Store;

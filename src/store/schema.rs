@@ -53,6 +53,7 @@ fn to_version_2(db: &Connection) -> Result<()> {
         include_str!("../../sql/002_all_labelers.sql"),
         include_str!("../../sql/002_rules.sql"),
         include_str!("../../sql/002_labeler.sql"),
+        include_str!("../../sql/002_posting.sql"),
         include_str!("../../sql/002_rule_views.sql"),
         include_str!("../../sql/002_brief_views.sql"),
         include_str!("../../sql/002_corrections.sql"),

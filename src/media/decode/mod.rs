@@ -9,9 +9,11 @@ mod gif;
 mod jpeg;
 mod pixels;
 mod png;
+mod upright;
 mod webp;
 
 pub use pixels::{Pixel, PixelSink};
+pub use upright::upright;
 
 use crate::failure::panic_message;
 use anyhow::{Context, Result, anyhow};
