@@ -102,10 +102,7 @@ fn lookup_arguments(batch: &Batch, expression: &Expression, index: usize) -> Res
 }
 
 /// The models whose scores an expression reads.
-fn models_of(batch: &Batch, expression: &Expression) -> Result<Vec<String>> {
-    if !expression.refers_to(&[SCORES]) || binds_without(batch, &expression.sql, &[SCORES]) {
-        return Ok(Vec::new());
-    }
+fn models_of(expression: &Expression) -> Result<Vec<String>> {
     let name = |field: Option<String>| {
         let field = field.context("it must name a model, as in scores.spam")?;
         ensure!(field == field.to_ascii_lowercase(), "a model's name is in lower case, unlike in scores.{field}");
@@ -125,8 +122,9 @@ pub fn check_rule(batch: &Batch, rule: &Rule, has_counters: bool) -> Result<()> 
         );
         let found = found?;
         (0..COLUMNS.len()).try_for_each(|index| lookup_arguments(batch, &expression, index).map(drop))?;
-        for name in models_of(batch, &expression)? {
-            models::require(batch.db, &name)?.check_scores()?;
+        // In a subquery it may be a table of the user's.
+        if expression.outer_columns().contains(SCORES) {
+            models_of(&expression)?.iter().try_for_each(|name| models::require(batch.db, name)?.check_scores())?;
         }
         Ok(found)
     };
@@ -161,7 +159,7 @@ impl CompiledRule {
         let mut lookups = Vec::new();
         for position in positions.extract_if(.., |position| COLUMNS[*position].column == SCORES) {
             for expression in expressions() {
-                let names = in_field("condition", models_of(batch, expression))?;
+                let names = in_field("condition", models_of(expression))?;
                 lookups.extend(names.into_iter().map(|name| LookupId { position, field: Some(name) }));
             }
         }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use duckdb::Connection;
 
 /// The columns that only some kinds of event fill in.
-const COLUMNS: [(&[Kind], &[&str]); 9] = [
+const COLUMNS: [(&[Kind], &[&str]); 10] = [
     (&[Post, Profile, Record, Label, Ozone, Report], &["uri", "collection", "rkey", "cid"]),
     (
         &[Post, Profile, Record],

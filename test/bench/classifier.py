@@ -1,7 +1,7 @@
 """The built-in classifier against scikit-learn on the same splits, and its memory on a million examples.
 
-The corpora are the SMS Spam Collection of Almeida and Gómez Hidalgo, and the YouTube Spam Collection of Alberto, Lochter
-and Almeida.
+The corpora are the SMS Spam Collection of Almeida and Gómez Hidalgo, and the YouTube Spam Collection of Alberto,
+Lochter and Almeida.
 """
 
 from collections.abc import Iterator

@@ -43,7 +43,8 @@ def test_a_captured_label_leads_to_a_served_label_on_a_new_post(as_labeler, own,
     learnt = db.count("model_examples WHERE split <> 'test'")
     assert f"{learnt} of the events are among the training rows of the model spam" in score["message"]
 
-    db.sql("CALL skywatch_alter_rule('model', mode := 'live'); CALL skywatch_serve()")
+    db.sql("CALL skywatch_alter_rule('model', mode := 'live')")
+    db.sql("CALL skywatch_serve()")
     start(db, firehose)
     consumer = Consumer(own.url, 0)
     net.post(author, NEW_PLAIN)
@@ -56,7 +57,8 @@ def test_a_captured_label_leads_to_a_served_label_on_a_new_post(as_labeler, own,
     assert "giveaways" in db.value("SELECT explanation FROM rule_actions")
     assert missed(db) == {"model": 0, "words": 0}
 
-    db.sql(f"CALL skywatch_stop(); CALL skywatch_hydrate({quote(post['uri'])})")
+    db.sql("CALL skywatch_stop()")
+    db.sql(f"CALL skywatch_hydrate({quote(post['uri'])})")
     again = train(db)
     assert (again["examples"], again["positives"]) == (trained["examples"], trained["positives"])
     assert "1 labels that your own rules issued were left out" in again["message"]
@@ -71,7 +73,8 @@ def test_a_label_that_a_rule_sent_through_ozone_is_not_learnt_but_its_reversal_i
     start(db, firehose, START)
     post = net.post(author, "label")
     assert settled(db, 1) == [("sent", None)]
-    db.sql(f"CALL skywatch_stop(); CALL skywatch_hydrate({quote(post['uri'])})")
+    db.sql("CALL skywatch_stop()")
+    db.sql(f"CALL skywatch_hydrate({quote(post['uri'])})")
 
     def comes_back(neg, after):
         db.sql(f"""INSERT INTO labels BY NAME SELECT subject AS uri, value AS val, {neg} AS neg,

@@ -111,7 +111,7 @@ def test_what_cannot_be_learnt_is_refused_with_the_reason(db):
         ("'spam', label := 'spam', shares := [0, 0.5, 0.5]", "too few examples are in the training split"),
     ]:
         assert words in db.error(f"CALL skywatch_train({arguments})"), arguments
-    db.sql("EXPLAIN CALL skywatch_train('spam', label := 'spam')")
+    db.sql("DESCRIBE FROM skywatch_train('spam', label := 'spam')")
     assert (db.count("models"), db.count("corpus")) == (0, 400)
 
 

@@ -44,7 +44,7 @@ impl World {
     /// Every setting that would name a public host names this network.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
         let Network { plc, pds, appview, .. } = &self.network;
-        let settings: [(_, &str); 14] = [
+        let settings: [(_, &str); 15] = [
             ("PLC_ENDPOINT", plc),
             ("PDS", pds),
             ("SKYWATCH_RELAY", pds),
