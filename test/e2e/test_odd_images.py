@@ -1,8 +1,10 @@
 """Damaged and unusual pictures that viewers show, against Python's imagehash and pdqhash."""
 
+import io
 import random
 
 import pytest
+from PIL import Image
 
 from images.make_corpus import describe
 from images.odd_files import mendable_files, odd_files
@@ -64,3 +66,15 @@ def test_further_damage_neither_crashes_nor_prints(db, tmp_path):
     found = hashes_of(db, tmp_path / "damaged", files)
 
     assert {(row["phash"] is None, row["pdq"] is None) for row in found.values()} == {(True, True), (False, False)}
+
+
+def test_a_png_whose_last_rows_take_very_few_bytes_is_whole(db, tmp_path):
+    files = {}
+    for seed in range(12):
+        grid = Image.frombytes("RGB", (8, 8), random.Random(seed).randbytes(8 * 8 * 3))
+        grid.resize((128, 128), Image.Resampling.NEAREST).save(file := io.BytesIO(), "PNG")
+        files[f"{seed}.png"] = file.getvalue()
+
+    found = hashes_of(db, tmp_path / "flat", files)
+
+    assert {name: row["pdq"] for name, row in found.items()} == {name: reference(files[name])["pdq"] for name in files}

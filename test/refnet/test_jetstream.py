@@ -59,8 +59,8 @@ def test_both_protocols_give_the_posts_and_actions_of_the_firehose(new_database,
 
 
 def test_a_commit_with_a_forged_record_gives_no_post_and_no_action(new_database, reference, author, net):
-    genuine = author.post("genuine")
-    author.delete(author.post("deleted"))
+    genuine, deleted = author.post("genuine"), author.post("deleted")
+    author.delete(deleted)
     frames = frames_of(reference, author.post("free hugs!"))
     _, body = libipld.decode_dag_cbor_multi(frames[-1])
     [record] = (block for block in libipld.decode_car(body["blocks"])[1].values() if "text" in block)
@@ -79,4 +79,4 @@ def test_a_commit_with_a_forged_record_gives_no_post_and_no_action(new_database,
         assert "does not lead to the record" in db.value("SELECT reason FROM rejects")
 
     assert (posts, summary["unchecked"]) == ([(genuine["uri"], genuine["cid"], "genuine")], 0)
-    assert sorted(text for rule, *_, text in actions if rule == "posts") == ["deleted", "genuine"]
+    assert [subject for rule, subject, *_ in actions if rule == "posts"] == [genuine["uri"], deleted["uri"]]

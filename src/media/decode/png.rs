@@ -12,7 +12,13 @@ const PALETTE_BYTES: usize = 3 * 256;
 
 pub fn decode<S: PixelSink>(bytes: &[u8]) -> Result<S> {
     let chunks = Chunks::read(bytes)?;
-    let mut decoder = png::Decoder::new(Cursor::new(chunks.to_file()?));
+    // Only at the end of the data does the decoder give out all that it holds, but there it also checks what follows
+    // the last row, which a viewer does not.
+    decode_chunks(&chunks, true).or_else(|_| decode_chunks(&chunks, false))
+}
+
+fn decode_chunks<S: PixelSink>(chunks: &Chunks, has_end: bool) -> Result<S> {
+    let mut decoder = png::Decoder::new(Cursor::new(chunks.to_file(has_end)?));
     decoder.ignore_checksums(true);
     // Of a 16-bit sample Pillow takes the high byte, without rounding.
     decoder.set_transformations(Transformations::EXPAND | Transformations::STRIP_16);
@@ -95,10 +101,11 @@ impl<'a> Chunks<'a> {
         Ok(Self { header: header.context("it has no header")?, palette, data })
     }
 
-    /// It has no end, so that the decoder never reads past the last row.
-    fn to_file(&self) -> Result<Vec<u8>> {
-        let mut file = SIGNATURE.to_vec();
-        for (name, body) in [(b"IHDR", self.header), (b"PLTE", &self.palette), (b"IDAT", &self.data)] {
+    fn to_file(&self, has_end: bool) -> Result<Vec<u8>> {
+        let (mut file, end) = (SIGNATURE.to_vec(), has_end.then_some((b"IEND", &[][..])));
+        for (name, body) in
+            [(b"IHDR", self.header), (b"PLTE", &self.palette), (b"IDAT", &self.data)].into_iter().chain(end)
+        {
             let length = u32::try_from(body.len())?.to_be_bytes();
             [&length, name, body, &[0; 4]].iter().for_each(|part| file.extend_from_slice(part));
         }
