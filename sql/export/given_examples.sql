@@ -5,7 +5,14 @@ CREATE TEMP TABLE export_given AS
 SELECT (row_number() OVER by_content - 1)::INTEGER AS number, *
 FROM (
     SELECT *, coalesce({is_usable} AND positive IS NOT NULL, false) AS is_usable
-    FROM (SELECT {columns}, positive::BOOLEAN AS positive, md5({content}::VARCHAR) AS digest, {embedding} FROM {source})
+    FROM (
+        SELECT {columns},
+            CASE -- A cast would take any number but 0 for true.
+                WHEN try_cast(positive AS DOUBLE) NOT IN (0, 1) THEN error('positive must be true or false, not ' || positive)
+                ELSE positive::BOOLEAN
+            END AS positive,
+            md5({content}::VARCHAR) AS digest, {embedding} FROM {source}
+    )
 )
 WINDOW by_content AS (ORDER BY is_usable DESC, digest ASC, positive ASC, cluster ASC, split ASC, subject ASC)
 ORDER BY number ASC;

@@ -82,6 +82,7 @@ impl TableFunction for Train {
             .unwrap_or((ASSUMED_BASE_RATE, "assumed; give base_rate := … if you know it"));
         let (cut, positives) = (trained.cut, trained.examples.iter().filter(|example| example.2).count());
         notes.splice(..0, train::describe(cut, base_rate, origin));
+        notes.extend(trained.note_on_unknown_texts());
         let mut row: Row =
             vec![name.as_str().into(), (trained.examples.len() as i64).into(), (positives as i64).into()];
         row.extend(
@@ -90,7 +91,7 @@ impl TableFunction for Train {
 
         let description = describe(name, call, embedder.as_ref().map(|model| &model.description), &trained.weights)?;
         let users = instance.write(call, move |db, _| {
-            let train::Trained { weights, examples, cut, average_precision } = &trained;
+            let train::Trained { weights, examples, cut, average_precision, .. } = &trained;
             let training = Training { weights, examples, cut: *cut, average_precision: *average_precision, base_rate };
             let is_replaced = stored::save(db, &description, Some(&training))?;
             if is_replaced { rules_using(db, &description.name) } else { Ok(Vec::new()) }

@@ -198,6 +198,6 @@ mod tests {
         let text = crate::text::normalize("𝐅𝐑𝐄𝐄 cöins, 無料 🎁 at example.test");
         let counts = Counter::default().count(&text).to_vec();
         let sum: u64 = counts.iter().map(|(bucket, count)| u64::from(*bucket) * u64::from(*count)).sum();
-        assert_eq!((counts.len(), sum), (0, 0));
+        assert_eq!((counts.len(), sum), (107, 155_354_971));
     }
 }

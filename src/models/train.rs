@@ -8,6 +8,7 @@ use super::folds::held_out_margins;
 use super::logistic::sigmoid;
 use super::metrics::{Cut, average_precision, best_threshold};
 use super::model::Model;
+use super::ngrams::Counter;
 use crate::progress::Progress;
 use crate::text::normalize;
 use anyhow::{Context, Result, ensure};
@@ -29,6 +30,19 @@ pub struct Trained {
     /// On the test split, at the chosen threshold.
     pub cut: Cut,
     pub average_precision: Option<f64>,
+    /// The score of a text with no known n-gram. `None` for a classifier of embeddings.
+    unknown_score: Option<f64>,
+}
+
+impl Trained {
+    /// The test split cannot show this danger, since its texts are like those that were learnt.
+    pub fn note_on_unknown_texts(&self) -> Option<String> {
+        let score = self.unknown_score.filter(|score| *score >= self.cut.threshold)?;
+        Some(format!(
+            "a text unlike any example, such as an emoji or a post in another script, scores about {score:.3}, so keep a \
+             rule's threshold well above that, or train with more ordinary posts"
+        ))
+    }
 }
 
 /// The numbers of negatives and of positives.
@@ -108,6 +122,9 @@ pub fn train(examples: &[Example], seed: u64, progress: &Progress, is_stopped: I
         examples: examples.iter().map(row).collect(),
         cut: Cut::at(threshold, &tested),
         average_precision: average_precision(&tested),
+        unknown_score: classifier
+            .is_of_texts()
+            .then(|| sigmoid(classifier.margin_of_text("", &mut Counter::default()))),
     })
 }
 
@@ -122,9 +139,10 @@ pub fn describe(cut: Cut, base_rate: f64, origin: &str) -> Vec<String> {
     }
     let expected = match cut.precision_at(base_rate) {
         Some(precision) => format!(
-            "at the firehose's base rate of 1 in {:.0} ({origin}), expect a precision of about {precision:.2} at this \
+            "at the firehose's base rate of 1 in {:.0} ({origin}), expect a precision of about {precision:.digits$} at this \
              threshold; skywatch_thresholds shows stricter ones",
-            base_rate.recip()
+            base_rate.recip(),
+            digits = if precision < 0.01 { 4 } else { 2 }
         ),
         None => "it matches nothing in the test split, and so is of no use at the firehose's base rate".into(),
     };

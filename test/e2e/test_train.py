@@ -69,6 +69,16 @@ def test_a_query_keeps_copies_together_or_gives_its_own_splits(db):
     assert "1 rows were left out" in row["message"]
 
 
+def test_it_warns_if_a_text_unlike_any_example_would_match(db):
+    store_table(db, corpus(400, 100))
+
+    message = train(db, FROM_TABLE)["message"]
+
+    assert f"another script, scores about {score(db, '🙂'):.3f}" in message
+    assert "about 0.00 " not in train(db, FROM_TABLE, "base_rate := 0.0001")["message"]
+    assert "another script" not in train(db, "query := 'SELECT text, NOT positive AS positive FROM corpus'")["message"]
+
+
 def test_it_learns_a_script_without_spaces(db):
     letters = {ord(letter): chr(0x4E00 + ord(letter)) for letter in "abcdefghijklmnopqrstuvwxyz"} | {32: None}
     store_table(db, [(text.translate(letters), is_spam) for text, is_spam in corpus()])
@@ -102,6 +112,7 @@ def test_what_cannot_be_learnt_is_refused_with_the_reason(db):
         ("'spam', label := 'spam', presumed_negatives := false", "one class only: 150 positive and 0 negative"),
         ("'spam', query := 'FROM corpus WHERE number > 145'", "too few examples: 4 positive"),
         ("'spam', query := 'SELECT text FROM corpus'", "the columns text and positive"),
+        ("'spam', query := 'SELECT text, number / 400 AS positive FROM corpus'", "positive must be true or false"),
         ("'spam', query := 'FROM nowhere'", "own connection"),
         ("'spam', query := 'DELETE FROM corpus'", "the query failed"),
         ("'spam', query := $$ SELECT *, 'dev' AS split FROM corpus $$", "split must be one of"),
