@@ -5,6 +5,7 @@ use crate::host::interrupt::Interrupt;
 use crate::host::table_function::{Call, Cell, Row, TableFunction, Type};
 use crate::models::add::{self, Options, Source};
 use crate::models::{Description, Kind, Medium, check_name, stored};
+use crate::rules::rules_using;
 use anyhow::{Context, Result, ensure};
 use std::sync::Arc;
 
@@ -88,11 +89,16 @@ impl TableFunction for AddModel {
         ensure!(!is_stopped(), "interrupted");
 
         let outcome = if is_dry_run {
-            "it works, and was not added"
+            "it works, and was not added".to_owned()
         } else {
             let saved = description.clone();
-            let has_replaced = instance.write(call, move |db, _| stored::save(db, &saved, None))?;
-            if has_replaced { "replaced" } else { "added" }
+            let (has_replaced, users) = instance
+                .write(call, move |db, _| Ok((stored::save(db, &saved, None)?, rules_using(db, &saved.name)?)))?;
+            let change = if has_replaced { "replaced" } else { "added" };
+            match users.is_empty() {
+                true => change.to_owned(),
+                false => format!("{change}; these rules now use the new model: {}", users.join(", ")),
+            }
         };
         let message = format!("{outcome}; {}", usage(&description));
         let Description { name, kind, medium, label, source, .. } = description;

@@ -107,6 +107,14 @@ def test_a_rule_must_name_a_model_that_gives_scores(db, net, firehose, author):
     assert (hits(db, "model"), missed(db)["model"]) == ([], 1)
 
 
+def test_replacing_a_model_names_the_rules_that_use_it(db, service):
+    add_rule(db, "model", "scores.remote > 0.5")
+
+    message = db.value(f"SELECT message FROM skywatch_add_model('remote', {quote(service.url)})")
+
+    assert message.startswith("replaced; these rules now use the new model: model;")
+
+
 def test_a_model_is_asked_only_about_what_the_rest_of_the_condition_lets_through(db, net, firehose, author, service):
     asked = []
     service.score = lambda text: asked.append(text) or float("bad" in text)
