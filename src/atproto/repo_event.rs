@@ -8,6 +8,7 @@ use super::record::{MAX_RECORD_BYTES, Record};
 use super::syntax::{Did, Handle};
 use super::tree::split_path;
 use super::{Invalid, car, excerpt, json};
+use std::collections::HashMap;
 
 /// Ops can share a block, so their records together are held to this many times their frame's size, and a little more.
 const MAX_SHARING: usize = 4;
@@ -171,7 +172,24 @@ fn read_ops(
             Err(why) => *fault = fault.take().or(Some(why)),
         }
     }
-    Ok(read)
+    Ok(if read.len() > 1 { one_for_each_record(read) } else { read })
+}
+
+/// The tree shows only a record's last operation. An earlier one would fail the commit, and a repeat would count twice.
+fn one_for_each_record(ops: Vec<Op>) -> Vec<Op> {
+    let mut places: HashMap<(String, String), usize> = HashMap::new();
+    let mut kept: Vec<Op> = Vec::new();
+    for op in ops {
+        let place = *places.entry((op.collection.clone(), op.rkey.clone())).or_insert(kept.len());
+        match kept.get_mut(place) {
+            Some(earlier) if earlier.action == "create" && op.action == "update" => {
+                *earlier = Op { action: "create", ..op };
+            }
+            Some(earlier) => *earlier = op,
+            None => kept.push(op),
+        }
+    }
+    kept
 }
 
 fn read_op(op: Item, blocks: &[(Cid, &[u8])], room: &mut usize) -> Result<Op, Invalid> {

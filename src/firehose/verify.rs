@@ -6,12 +6,15 @@ use super::keys::Keys;
 use super::state::Watch;
 use crate::atproto::key::PublicKey;
 use crate::atproto::proof::Verdict;
-use crate::atproto::repo_event::RepoEvent;
+use crate::atproto::repo_event::{Op, RepoEvent};
+use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::Did;
 use crate::cpu::compute;
 use crate::rules::Ruled;
+use crate::store::accounts;
 use crate::store::rejects::Reject;
 use anyhow::Result;
+use duckdb::Connection;
 use rayon::prelude::*;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -35,6 +38,7 @@ pub async fn run_rules(watch: &Arc<Watch>, events: &Events) -> Result<Option<Rul
     let mut keys = watch.keys.lock().await;
     keys.begin_batch(events, &watch.context.net.directory);
     let (mut wanted, mut runs) = (to_be_stored(watch, events), 0);
+    wanted.extend(changing_stored_accounts(watch, events).await?);
     loop {
         runs += 1;
         // A rule that asks for a valid signature shows what it would match only if the first run presumes one.
@@ -65,6 +69,22 @@ pub async fn run_rules(watch: &Arc<Watch>, events: &Events) -> Result<Option<Rul
 fn to_be_stored(watch: &Watch, events: &[RepoEvent]) -> Wanted {
     let is_stored = |event: &RepoEvent| event.ops().iter().any(|op| watch.plan.stores(&event.did, op));
     (0..events.len()).filter(|index| is_stored(&events[*index])).map(|index| (index, false)).collect()
+}
+
+/// The commits that may erase or mark stored content, or change a stored opt-out.
+async fn changing_stored_accounts(watch: &Watch, events: &Events) -> Result<Wanted> {
+    let is_change = |op: &Op| op.collection == PROFILE || (op.collection == POST && op.action == "delete");
+    let changing = Vec::from_iter((0..events.len()).filter(|index| events[*index].ops().iter().any(is_change)));
+    if changing.is_empty() {
+        return Ok(Wanted::new());
+    }
+    let events = Arc::clone(events);
+    let of_known = move |db: &Connection| -> Result<Wanted> {
+        let known = accounts::known(db, changing.iter().map(|index| events[*index].did.as_str()))?;
+        let stored = changing.iter().filter(|index| known.contains(events[**index].did.as_str()));
+        Ok(stored.map(|index| (*index, false)).collect())
+    };
+    watch.context.store.read(of_known).await
 }
 
 /// Gives each wanted commit its verdict, and says so, unless the job was stopped in the middle.

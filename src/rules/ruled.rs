@@ -23,14 +23,17 @@ impl Ruled {
         let matched = outcome.hits.iter().map(|(number, one)| (*number, live.contains(&one.version)));
         let waiting = (outcome.waiting.iter())
             .map(|(number, waiting)| (*number, waiting.rules.iter().any(|version| live.contains(version))));
-        let asking = book.counters.iter().filter(|one| one.reads_sig_status && Kind::Record.covers(one.counter.kind));
+        let is_named = |sql: &String| sql.to_ascii_lowercase().contains("sig_status");
+        let asking = book.counters.iter().filter(|one| {
+            let asks = one.reads_sig_status || is_named(&one.key) || one.members.as_ref().is_some_and(is_named);
+            asks && Kind::Record.covers(one.counter.kind)
+        });
         let kinds = Vec::from_iter(asking.map(|one| one.counter.kind));
         let counted = (0..events.len())
             .filter(|number| kinds.iter().any(|kind| kind.covers(events[*number].kind)))
             .map(|number| (number, false));
         let all = matched.chain(waiting).chain(counted);
         let concerned = Vec::from_iter(all.map(|(number, is_live)| (origins[number], is_live)));
-        let is_named = |sql: &String| sql.to_ascii_lowercase().contains("sig_status");
         let reads_sig_status = !kinds.is_empty()
             || (book.rules.iter().filter(|one| Kind::Record.covers(one.rule.kind)))
                 .any(|one| one.reads_sig_status || one.explanation.as_ref().is_some_and(is_named));

@@ -168,3 +168,14 @@ def test_bad_arguments_are_errors(db, net, firehose):
     ]:
         assert words in db.error(call(source, argument))
     assert net.requests() == []
+
+
+def test_counters_miss_nothing_after_a_restart_on_an_instance_whose_clock_is_behind(db, net, author):
+    add_counter(db, "posts", key="'all'")
+    net.post(author, "a")
+    watch(db, Jetstream(net), START)
+    net.post(author, "b")
+
+    watch(db, Jetstream(net, skew_ms=-20_000))
+
+    assert counted(db) == [2]

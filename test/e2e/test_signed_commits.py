@@ -6,6 +6,8 @@ from support.ruling import add_counter, add_rule, hits, uris
 from support.simnet import POST
 from support.watching import ALL, HOUR, START, catch_up, start, status, texts, watch
 
+WRITTEN = "2025-01-02T03:04:05.000Z"
+
 
 def lookups(net):
     return [one["target"].lstrip("/") for one in net.requests(service=net.plc)]
@@ -91,3 +93,36 @@ def test_a_gap_in_an_accounts_revisions_is_counted(db, net, author, firehose):
     summary = watch(db, firehose, START, ALL, f"collections := '{POST}'")
 
     assert (summary["revision_gaps"], summary["rejected"], summary["unchecked"]) == (1, 0, 0)
+
+
+def test_a_counters_key_never_takes_a_forged_commit_for_valid(db, net, author, firehose):
+    add_counter(db, "posts", key="sig_status")
+    net.post(author, "forged", event={"forge": "signature"})
+    net.post(author, "genuine")
+
+    watch(db, firehose, START)
+
+    assert db.rows("SELECT key, total FROM counter_values") == [("valid", 1)]
+
+
+def test_the_operations_on_one_record_count_as_one(db, net, author, firehose):
+    add_counter(db, "posts", condition="sig_status = 'valid' AND op = 'create'")
+    cid = net.post(net.account(), "coins", createdAt=WRITTEN, event={"silent": True})["cid"]
+    made = {"action": "create", "path": f"{POST}/3l2222222222a", "cid": {"$link": cid}}
+    passing = {**made, "path": f"{POST}/3l2222222222b"}
+    ops = [made, passing, made, {**made, "action": "update"}, {**passing, "action": "delete", "cid": None}]
+    net.post(author, "coins", createdAt=WRITTEN, rkey="3l2222222222a", event={"fields": {"ops": ops}})
+
+    summary = watch(db, firehose, START, ALL)
+
+    assert (texts(db), summary["rejected"], db.column("SELECT total FROM counter_values")) == (["coins"], 0, [1])
+
+
+def test_a_watch_without_a_sample_checks_the_deletion_of_what_is_stored(db, net, author, firehose):
+    deletion = {"action": "delete", "path": net.post(author, "kept")["uri"].split("/", 3)[3], "cid": None}
+    watch(db, firehose, START, ALL)
+    net.post(author, "forged", event={"forge": "signature", "fields": {"ops": [deletion]}})
+
+    summary = watch(db, firehose)
+
+    assert (texts(db), summary["rejected"]) == (["kept"], 1)

@@ -39,6 +39,8 @@ pub struct Jetstream {
     /// The caller's cursor, if it is a number of the instance's own. It holds until the first event.
     after_seq: Option<i64>,
     seen: Seen,
+    /// Counters take an event for a replay unless its `seq` is above where the last watch stopped.
+    lowest_seq: i64,
     /// What the last connection asked for: the collections, and the time unless it was live.
     collections: Option<Vec<String>>,
     asked: Option<Time>,
@@ -61,6 +63,7 @@ impl Jetstream {
             position,
             after_seq,
             seen: if plan.start == Start::Resume { seen } else { Seen::default() },
+            lowest_seq: stored.filter(|_| plan.start == Start::Resume).map_or(0, |cursor| cursor.seq.saturating_add(1)),
             collections: None,
             asked: None,
             has_brought_events: false,
@@ -187,7 +190,7 @@ impl Protocol for Jetstream {
         let (mut chunk, mut end) = (Chunk::empty(self.position), Ok(()));
         for message in messages {
             match message {
-                Decoded::Read(Message::Event { event, id, sync_id }, reject) => {
+                Decoded::Read(Message::Event { mut event, id, sync_id }, reject) => {
                     if !std::mem::replace(&mut self.has_brought_events, true) {
                         self.begin_at(watch, event.time);
                     }
@@ -199,6 +202,8 @@ impl Protocol for Jetstream {
                     // After a sync event the newer protocol sends the whole repository again, as if it were new.
                     let is_resent = sync_id.is_some_and(|sync_id| self.seen.contains(sync_id));
                     if !is_resent && self.seen.insert(reached, id) {
+                        event.seq = event.seq.min(reached.0).max(self.lowest_seq);
+                        self.position.seq = self.position.seq.max(Some(event.seq));
                         chunk.seen.push((reached, id));
                         chunk.events.push(event);
                         chunk.rejects.extend(reject);
