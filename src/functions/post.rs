@@ -39,8 +39,8 @@ impl TableFunction for Post {
     fn run(instance: &Arc<Instance>, call: &Call) -> Result<Vec<Row>> {
         // This fails if files are out of bounds.
         instance.settings(call)?;
-        // An unset variable must not notify anyone, or post again.
-        for name in ["facets", "once"] {
+        // An unset variable must not notify anyone, post again, or put a reply outside its thread.
+        for name in ["facets", "once", "reply_to"] {
             ensure!(!call.nulls.contains(&name), "{name} is NULL; give a value, or leave it out");
         }
         let draft = Draft {
@@ -57,7 +57,7 @@ impl TableFunction for Post {
         ensure!(once.as_deref() != Some(""), "once is empty; give a key, or leave it out");
         let posted = instance.as_job(Name::Post, call, async move |context, _| {
             let posted = context.job.stop.run_until_cancelled(send_post(&context, draft, once, is_dry_run)).await;
-            posted.context("stopped; the same call again will not post twice")?
+            posted.context("stopped; the same call within an hour will not post twice")?
         })?;
         Ok(vec![vec![posted.uri.into(), posted.cid.into(), posted.url.into(), posted.record.to_string().into()]])
     }

@@ -62,6 +62,8 @@ impl TableFunction for SyncList {
 }
 
 fn members(call: &Call, settings: &Settings) -> Result<Members> {
+    // An unset variable must not let another labeler fill the list.
+    ensure!(!call.nulls.contains(&"labeler"), "labeler is NULL; name one, or leave it out");
     match (
         call.text("label")?.map(str::trim).filter(|val| !val.is_empty()),
         call.text("query")?,

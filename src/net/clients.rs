@@ -93,7 +93,7 @@ impl Network {
             slack: webhook.map(|webhook| Slack { http: Arc::clone(&http), webhook }),
             hub: Hub { http: Arc::clone(&http), endpoint: settings.hub.clone(), token: settings.hub_token.clone() },
             scoring: Scoring { http: Arc::clone(&http), token: settings.scoring_token.clone() },
-            web: Web { http: Arc::clone(&http) },
+            web: Web::new(&http),
             streams: Streams { http, timeout: settings.stream_timeout },
             xrpc,
         })

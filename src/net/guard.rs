@@ -30,6 +30,11 @@ impl Guard {
         Self::new(self.allow_private, std::iter::once(url))
     }
 
+    /// One that makes no exception for the configured origins.
+    pub fn trusting_none(&self) -> Self {
+        Self::new(self.allow_private, std::iter::empty())
+    }
+
     pub fn check(&self, url: &Url) -> Result<Clearance, Fault> {
         if !matches!(url.scheme(), "http" | "https") || !url.username().is_empty() || url.password().is_some() {
             return Err(Fault::Refused("refused a URL that is not HTTP or that holds a login".into()));

@@ -1,5 +1,6 @@
 //! Fetches web pages and their images, under the address guard and with no login.
 
+use super::connections::Connections;
 use super::hosts::Purpose;
 use super::http::{Download, Http, Request};
 use super::{Fault, Urgency};
@@ -8,7 +9,7 @@ use url::Url;
 
 #[derive(Clone)]
 pub struct Web {
-    pub(super) http: Arc<Http>,
+    http: Arc<Http>,
 }
 
 /// The start of a page.
@@ -20,6 +21,13 @@ pub struct Page {
 }
 
 impl Web {
+    /// What it reads gets published, so a page cannot lead it even to a private server that the settings name.
+    pub(super) fn new(http: &Http) -> Self {
+        let Connections { guard, pool } = &http.connections;
+        let connections = Connections { guard: guard.trusting_none(), pool: Arc::clone(pool) };
+        Self { http: Arc::new(Http { connections, hosts: Arc::clone(&http.hosts), timeout: http.timeout }) }
+    }
+
     async fn get(&self, url: &Url) -> Result<Download, Fault> {
         self.http.send(Request::get(url.clone(), Purpose::Download, Urgency::Now)).await
     }

@@ -125,7 +125,7 @@ impl Xrpc {
             Err(fault) => {
                 if matches!(fault.status(), Some(400 | 401)) {
                     bail!(
-                        "the login as {who} was refused ({fault}); check BSKY_HANDLE, PDS, and that BSKY_PASSWORD is an app password. Public content needs no login; only reaching Ozone through a PDS does"
+                        "the login as {who} was refused ({fault}); check BSKY_HANDLE, PDS, and that BSKY_PASSWORD is an app password. Public content needs no login; posts, lists and reaching Ozone through a PDS do"
                     );
                 }
                 tracing::warn!("cannot log in at {host} ({fault}); going on without a login");

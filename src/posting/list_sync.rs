@@ -170,6 +170,8 @@ impl<'a> Syncer<'a> {
     /// Returns when to go on, if the budget runs out.
     async fn write(&mut self, repo: &OwnRepo, uri: &str, mut changes: &[Change]) -> Result<Option<Time>> {
         while let Some(first) = changes.first() {
+            // Additions can take days, and the removals that were forced are over by then.
+            self.list.is_forced &= !first.is_addition();
             let (budget, now) = (Budget::load(self.context, repo).await?, Time::now());
             let budget = if first.is_addition() { budget.for_additions() } else { budget };
             let alike = changes.iter().take(MAX_WRITES_PER_BATCH).take_while(|next| next.points() == first.points());

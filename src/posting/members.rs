@@ -7,7 +7,7 @@ use crate::atproto::syntax::{Actor, Did, is_did};
 use crate::config::Shard;
 use crate::engine::Context;
 use crate::host::interrupt::stopping_when;
-use crate::net::{Fault, Urgency};
+use crate::net::Urgency;
 use crate::store::sql::{column, explain_failed_query, literal, one_of};
 use anyhow::{Context as _, Result, bail, ensure};
 use duckdb::Connection;
@@ -45,15 +45,20 @@ async fn labeled(context: &Context, login: &Did, val: &str, labelers: &[Actor]) 
         sources.push(did.context("cannot find the labeler")?.to_string());
     }
     let with_value = format!("val = {} AND {IS_ON_ACCOUNT}", literal(val));
+    let sql = format!("SELECT DISTINCT src FROM accepted_labels WHERE {with_value} ORDER BY src ASC");
+    let users: Vec<String> = context.store.read(move |db| column(db, &sql, [])).await?;
     if sources.is_empty() {
-        let sql = format!("SELECT DISTINCT src FROM accepted_labels WHERE {with_value} ORDER BY src ASC");
-        let users: Vec<String> = context.store.read(move |db| column(db, &sql, [])).await?;
-        let own = Vec::from_iter(settings.labeler.did.iter().chain(&settings.net.ozone_did).map(Did::to_string));
-        sources = choose_labelers(own, login.as_str(), &users)?;
-        if !users.iter().any(|user| sources.contains(user)) {
-            let who = if users.is_empty() { "no labeler here has" } else { "only other labelers than yours have" };
-            context.job.note(format!("{who} put the label {} on an account", excerpt(val)));
+        let mut own = Vec::from_iter(settings.labeler.did.iter().chain(&settings.net.ozone_did).map(Did::to_string));
+        if own.is_empty() {
+            let sql = format!("SELECT src FROM accepted_labels WHERE src = {} LIMIT 1", literal(login.as_str()));
+            own = context.store.read(move |db| column(db, &sql, [])).await?;
         }
+        let untrusted: Vec<String> = context.store.read(|db| column(db, "FROM untrusted_labelers", [])).await?;
+        sources = choose_labelers(own, &users, &untrusted)?;
+    }
+    if !users.iter().any(|user| sources.contains(user)) {
+        let who = if users.is_empty() { "no labeler here has" } else { "only labelers that do not count here have" };
+        context.job.note(format!("{who} put the label {} on an account", excerpt(val)));
     }
     let sql = format!("SELECT did FROM active_labels WHERE {with_value} AND {}", one_of("src", &sources));
     let dids: Vec<String> = context.store.read(move |db| column(db, &sql, [])).await?;
@@ -61,14 +66,14 @@ async fn labeled(context: &Context, login: &Did, val: &str, labelers: &[Actor]) 
 }
 
 /// A list is published under the login's name, so the labels of a stranger never join one's own unasked.
-fn choose_labelers(own: Vec<String>, login: &str, users: &[String]) -> Result<Vec<String>> {
-    match users {
+fn choose_labelers(own: Vec<String>, users: &[String], untrusted: &[String]) -> Result<Vec<String>> {
+    let trusted = Vec::from_iter(users.iter().filter(|user| !untrusted.contains(user)).cloned());
+    match trusted.len() {
         _ if !own.is_empty() => Ok(own),
-        _ if users.iter().any(|user| user == login) => Ok(vec![login.to_owned()]),
-        [] | [_] => Ok(users.to_vec()),
-        _ => bail!(
+        0 | 1 => Ok(trusted),
+        count => bail!(
             "several labelers use that label ({}); say whose counts with labeler := '…' or SKYWATCH_LISTS_LABELER",
-            users[..users.len().min(5)].join(", ")
+            trusted[..count.min(5)].join(", ")
         ),
     }
 }
@@ -88,12 +93,17 @@ async fn selected(context: &Context, query: &str) -> Result<BTreeSet<String>> {
     let lookups = actors.iter().map(|actor| retried(move || directory.did_of_actor(actor, Urgency::Now)));
     let mut answers = std::pin::pin!(stream::iter(lookups).buffered(HANDLES_AT_ONCE));
     let mut dids = BTreeSet::new();
-    while let Some(answer) = answers.next().await {
+    for actor in &actors {
+        let Some(answer) = answers.next().await else { break };
+        let name = match actor {
+            Actor::Did(did) => did.as_str(),
+            Actor::Handle(handle) => handle.as_str(),
+        };
         match answer {
             Ok(did) => dids.extend([did.to_string()]),
-            Err(Fault::NotFound(why)) => context.job.note(format!("{why}, so it is left off the list")),
             // To go on would take a member off the list for a passing fault.
-            Err(fault) => bail!("cannot resolve a handle that the query gave: {fault}"),
+            Err(fault) if fault.is_transient() => bail!("cannot resolve {name}, which the query gave: {fault}"),
+            Err(fault) => context.job.note(format!("{name} is left off the list: {fault}")),
         }
     }
     Ok(dids)
@@ -105,14 +115,14 @@ mod tests {
 
     fn choose(own: &[&str], users: &[&str]) -> Option<String> {
         let owned = |dids: &[&str]| Vec::from_iter(dids.iter().map(|did| (*did).to_owned()));
-        choose_labelers(owned(own), "login", &owned(users)).ok().map(|chosen| chosen.join(" "))
+        choose_labelers(owned(own), &owned(users), &owned(&["untrusted"])).ok().map(|chosen| chosen.join(" "))
     }
 
     #[test]
     fn a_strangers_labels_count_only_if_there_is_no_doubt() {
         assert_eq!(choose(&["own"], &["stranger"]).as_deref(), Some("own"));
-        assert_eq!(choose(&[], &["login", "stranger"]).as_deref(), Some("login"));
-        assert_eq!(choose(&[], &["stranger"]).as_deref(), Some("stranger"));
+        assert_eq!(choose(&[], &["untrusted"]).as_deref(), Some(""));
+        assert_eq!(choose(&[], &["stranger", "untrusted"]).as_deref(), Some("stranger"));
         assert_eq!(choose(&[], &["stranger", "another"]), None);
     }
 }

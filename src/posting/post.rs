@@ -65,8 +65,8 @@ async fn create(repo: &OwnRepo, rkey: &str, value: Value) -> Result<Record> {
         return Ok(record);
     }
     ensure!(
-        !is_passing(&fault),
-        "the post is not confirmed: {fault}. Make the same call again; it will not post twice"
+        !is_passing(&fault) && fault.name() != "InvalidSwap",
+        "the post is not confirmed: {fault}. Make the same call again within an hour; it will not post twice"
     );
     bail!("the PDS refused the post: {fault}")
 }
@@ -84,7 +84,7 @@ pub async fn delete_post(context: &Context, named: &str, is_dry_run: bool) -> Re
     ensure!(author == repo.did, "{} is not a post of the login's account, {}", excerpt(named), repo.did);
     let found = retried(|| repo.record(POST, &rkey)).await.context("cannot get the post")?;
     if let Some(record) = found.as_ref().filter(|_| !is_dry_run) {
-        // A retry of the call that made it must not bring it back.
+        // A retry under its `once` must not bring it back.
         settle(context, &repo, &rkey, record).await?;
         spend(context, &repo, DELETE_POINTS).await?;
         retried(|| repo.delete(POST, &rkey)).await.context("cannot delete the post")?;

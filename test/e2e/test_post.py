@@ -106,6 +106,7 @@ def test_a_rehearsal_and_a_refusal_send_nothing(db, shell, net, tmp_path):
         ("is an account", "x", {"reply_to": "poster.test"}),
     ]:
         assert words in db.error(f"CALL {call('post', text, **named)}")
+    assert "reply_to is NULL" in db.error("CALL skywatch_post('x', reply_to := NULL)")
     assert "BSKY_HANDLE and BSKY_PASSWORD" in shell(database="other.duckdb").error(f"CALL {real}")
 
     assert (rehearsed["uri"], WRITES & set(net.counts())) == (None, set())
@@ -118,6 +119,7 @@ def test_a_link_card_comes_from_the_page_and_only_from_a_public_one(db, shell, n
     page = serve_page(net, png("thumb"))
     guarded = shell(database="other.duckdb", **LOGIN, SKYWATCH_ALLOW_PRIVATE_HOSTS="false")
     assert "refused" in guarded.error(f"CALL {call('post', 'See', link=page)}")
+    assert "refused" in guarded.error(f"CALL {call('post', 'See', link=f'{net.pds}/rules')}")
     assert net.requests("/rules") == []
 
     card = post(db, "See", link=page)["record"]["embed"]["external"]

@@ -46,6 +46,42 @@ def test_a_list_holds_the_accounts_on_which_the_label_is_in_force(db, net, me, l
     assert sync(db, label="spam", labeler=labeler.handle) == (0, 0, 1)
 
 
+def test_an_untrusted_labeler_counts_only_when_named(db, labeler, author):
+    labeler.label(author)
+    db.capture(labeler)
+    db.sql(f"INSERT INTO untrusted_labelers VALUES ('{labeler.did}')")
+
+    assert sync(db, label="spam") == (0, 0, 0)
+    assert "labeler is NULL" in db.error("CALL skywatch_sync_list('Spammers', label := 'spam', labeler := NULL)")
+    assert sync(db, label="spam", labeler=labeler.did) == (1, 0, 1)
+
+
+def test_a_login_that_labels_takes_no_other_labelers_labels(db, me, labeler, author):
+    labeler.label(author)
+    labeler.label(author, "rude")
+    db.capture(labeler)
+    db.sql(f"UPDATE labels SET src = '{me}' WHERE val = 'rude'")
+
+    assert [sync(db, val, label=val) for val in ("spam", "rude")] == [(0, 0, 0), (1, 0, 1)]
+
+
+def test_the_handle_of_a_deleted_account_holds_up_no_list(db, net, me):
+    net.fault(net.plc, net.account(handle="gone.test").rpartition(":")[2], status=410)
+
+    assert sync(db, query=f"VALUES ('gone.test'), ('{me}')") == (1, 0, 1)
+
+
+def test_force_does_not_outlast_the_removals_of_a_job(shell, net, me):
+    db = shell(**LOGIN, SKYWATCH_WRITE_RATE="48/h")
+    db.sql(f"CREATE TABLE wanted AS {made_up_accounts(50)}")
+    db.sql(f"CALL {call('sync_list', 'Spammers', query='FROM wanted', every='100 milliseconds', force=True)}")
+    eventually(lambda: len(members(net.pds, me)) == 15)
+
+    db.sql("DELETE FROM wanted")
+
+    eventually(lambda: db.count("skywatch_status() WHERE contains(last_error, 'force := true')"))
+
+
 def test_doubles_go_other_lists_stay_and_emptying_takes_force(db, net, me):
     kinds = [("Spammers", MODLIST), ("Spammers", "app.bsky.graph.defs#curatelist"), ("Others", MODLIST)]
     ours, *others = (net.record(me, LIST, {"name": name, "purpose": purpose})["uri"] for name, purpose in kinds)
