@@ -20,6 +20,8 @@ pub enum Verdict {
     Unchecked,
     BadSignature,
     BadProof(Invalid),
+    /// It is genuine, but no later than one that has been taken.
+    Repeated,
 }
 
 impl Verdict {
@@ -28,6 +30,7 @@ impl Verdict {
         match self {
             Self::Valid | Self::Unchecked => None,
             Self::BadSignature => Some("its signature is not by the account's key"),
+            Self::Repeated => Some("its revision is no later than one that has come before"),
             Self::BadProof(why) => Some(why.0.as_str()),
         }
     }

@@ -40,6 +40,7 @@ pub async fn run(context: Arc<Context>, plan: Plan) -> Result<()> {
         collections: Default::default(),
         keys: Default::default(),
         revisions: Default::default(),
+        repeats: Default::default(),
         fetching,
         automod: Automod::start(&context, plan.rules, None).await?,
         has_deletions: true.into(),

@@ -19,6 +19,8 @@ const FREE_REFRESHES: u32 = 3;
 const REFRESH_PAUSE: Duration = Duration::from_secs(60);
 const LOOKUPS_AT_ONCE: usize = 32;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
+const SILENT_ACCOUNTS: usize = 10_000;
+const PAUSE_AFTER_SILENCE: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(100);
 
 struct Cached {
@@ -32,6 +34,8 @@ pub struct Keys {
     cache: LruCache<Did, Cached>,
     /// The keys that an event of this batch has put in doubt, each with that event's index. They hold until then.
     earlier: HashMap<Did, (usize, PublicKey)>,
+    /// When a did:web last held a batch up. Anyone can make one that would do so with each of its commits.
+    silent: LruCache<Did, Instant>,
     batch_began: Instant,
     /// Until then the directory's budget has nothing left for lookups that are not urgent.
     held_until: Time,
@@ -39,8 +43,8 @@ pub struct Keys {
 
 impl Default for Keys {
     fn default() -> Self {
-        let cache = LruCache::new(CACHED_KEYS);
-        Self { cache, earlier: HashMap::new(), batch_began: Instant::now(), held_until: Time(0) }
+        let (cache, silent) = (LruCache::new(CACHED_KEYS), LruCache::new(SILENT_ACCOUNTS));
+        Self { cache, silent, earlier: HashMap::new(), batch_began: Instant::now(), held_until: Time(0) }
     }
 }
 
@@ -91,18 +95,23 @@ impl Keys {
         let newer_than = is_refresh.then_some(self.batch_began);
         // Anyone can make a did:web that never answers, and those must not crowd out the rest.
         let mut dids = Vec::from_iter(dids);
+        dids.retain(|did| self.silent.get(did).is_none_or(|at| at.elapsed() > PAUSE_AFTER_SILENCE));
         dids.sort_by_key(|did| did.as_str().starts_with("did:plc:"));
         let (mut running, mut waiting_since) = (FuturesUnordered::new(), Instant::now());
+        let mut unanswered = HashSet::new();
         while waiting_since.elapsed() < LOOKUP_TIMEOUT {
             while running.len() < LOOKUPS_AT_ONCE
                 && let Some(did) = dids.pop()
             {
-                running.push(look_up(directory, did, urgency, newer_than));
+                unanswered.insert(did.clone());
+                running.push(async move { (look_up(directory, &did, urgency, newer_than).await, did) });
             }
             match tokio::time::timeout(POLL, running.next()).await {
                 Ok(None) => return,
-                Ok(Some(Some((did, key)))) => self.insert(did, key),
-                Ok(Some(None)) => {}
+                Ok(Some((key, did))) => {
+                    unanswered.remove(&did);
+                    key.into_iter().for_each(|key| self.insert(did.clone(), key));
+                }
                 Err(_) => match directory.held_until() {
                     None => continue,
                     Some(_) if is_urgent => {}
@@ -116,18 +125,16 @@ impl Keys {
                 waiting_since = Instant::now();
             }
         }
+        for did in unanswered.into_iter().filter(|did| did.as_str().starts_with("did:web:")) {
+            self.silent.insert(did, Instant::now());
+        }
     }
 }
 
-async fn look_up(
-    directory: &Directory,
-    did: Did,
-    urgency: Urgency,
-    newer_than: Option<Instant>,
-) -> Option<(Did, PublicKey)> {
+async fn look_up(directory: &Directory, did: &Did, urgency: Urgency, newer_than: Option<Instant>) -> Option<PublicKey> {
     let document = match newer_than {
-        Some(instant) => directory.resolve_within(&did, instant.elapsed(), urgency).await,
-        None => directory.resolve(&did, urgency).await,
+        Some(instant) => directory.resolve_within(did, instant.elapsed(), urgency).await,
+        None => directory.resolve(did, urgency).await,
     };
-    Some((did, document.ok()?.repo_key().ok()?))
+    document.ok()?.repo_key().ok()
 }

@@ -3,7 +3,7 @@
 use super::filter::Filter;
 use super::jetstream::dictionary::Dictionary;
 use super::keys::Keys;
-use super::revisions::Revisions;
+use super::revisions::{Repeats, Revisions};
 use crate::atproto::fingerprint;
 use crate::atproto::repo_event::Op;
 use crate::atproto::subject::{POST, PROFILE};
@@ -80,6 +80,7 @@ pub struct Watch {
     pub collections: Mutex<Vec<String>>,
     pub keys: tokio::sync::Mutex<Keys>,
     pub revisions: Mutex<Revisions>,
+    pub repeats: Mutex<Repeats>,
     /// For the images of sampled and remembered posts.
     pub fetching: Arc<Fetching>,
     pub automod: Arc<Automod>,

@@ -10,6 +10,7 @@ use crate::atproto::repo_event::{Op, RepoEvent};
 use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::Did;
 use crate::cpu::compute;
+use crate::locks::lock;
 use crate::rules::Ruled;
 use crate::store::accounts;
 use crate::store::rejects::Reject;
@@ -37,6 +38,7 @@ pub async fn run_rules(watch: &Arc<Watch>, events: &Events) -> Result<Option<Rul
     }
     let mut keys = watch.keys.lock().await;
     keys.begin_batch(events, &watch.context.net.directory);
+    lock(&watch.repeats).begin_batch();
     let (mut wanted, mut runs) = (to_be_stored(watch, events), 0);
     wanted.extend(changing_stored_accounts(watch, events).await?);
     loop {
@@ -112,8 +114,9 @@ async fn check(watch: &Watch, keys: &mut Keys, events: &Events, wanted: &Wanted)
         verdicts.extend(second_verdicts);
     }
     for (index, verdict) in verdicts {
+        let is_repeat = verdict == Verdict::Valid && lock(&watch.repeats).is_repeat(&events[index]);
         if let Some(proof) = &events[index].proof {
-            proof.verdict.get_or_init(|| verdict);
+            proof.verdict.get_or_init(|| if is_repeat { Verdict::Repeated } else { verdict });
         }
     }
     Ok(true)

@@ -11,8 +11,9 @@ use crate::atproto::excerpt;
 use crate::host::interrupt::stopping_when;
 use crate::models::{self, Medium};
 use crate::progress::Progress;
-use crate::store::Append;
+use crate::store::labels::LABELS_OF_RULES;
 use crate::store::sql::{literal, rows, timestamp, value};
+use crate::store::{Append, schema};
 use anyhow::{Context, Result, bail};
 use duckdb::Connection;
 use std::collections::BTreeSet;
@@ -146,6 +147,13 @@ fn score(evaluator: &mut Evaluator, db: &Connection, request: Request, progress:
     }
     if examined > 0 && count("unlabeled")? == 0 && matches!(rule.kind, Kind::Post | Kind::Profile | Kind::Record) {
         notes.insert("nothing that was examined is unlabeled, so precision on the real network will be lower; store some with skywatch_watch(sample := …)".into());
+    }
+    if schema::version(db)? == schema::VERSION {
+        let caused = format!("SELECT uri FROM ({LABELS_OF_RULES}) WHERE val = {}", literal(label));
+        let own = count(&format!("positive AND subject IN ({caused})"))?;
+        notes.extend((own > 0).then(|| {
+            format!("{own} of the positives were labeled by your own rules, which flatters a rule that did so")
+        }));
     }
     Ok(Score {
         label: label.to_owned(),

@@ -10,6 +10,9 @@ use anyhow::Result;
 use duckdb::Connection;
 use foldhash::{HashMap, HashMapExt};
 
+/// The query for `src, uri, val, cts` of what our own rules caused. It needs the present schema.
+pub const LABELS_OF_RULES: &str = include_str!("../../sql/labels_of_rules.sql");
+
 /// A label on its way into the table.
 #[derive(Debug, Clone)]
 pub struct Incoming {

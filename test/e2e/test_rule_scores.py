@@ -59,6 +59,7 @@ def test_a_captured_label_leads_to_a_served_label_on_a_new_post(as_labeler, own,
 
     db.sql("CALL skywatch_stop()")
     db.sql(f"CALL skywatch_hydrate({quote(post['uri'])})")
+    assert "1 of the positives were labeled by your own" in db.value("SELECT message FROM skywatch_backtest('model')")
     again = train(db)
     assert (again["examples"], again["positives"]) == (trained["examples"], trained["positives"])
     assert "1 labels that your own rules issued were left out" in again["message"]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.consumer import Consumer
 from support.ruling import add_counter, add_rule, hits, uris
 from support.simnet import POST
 from support.watching import ALL, HOUR, START, catch_up, start, status, texts, watch
@@ -126,3 +127,36 @@ def test_a_watch_without_a_sample_checks_the_deletion_of_what_is_stored(db, net,
     summary = watch(db, firehose)
 
     assert (texts(db), summary["rejected"]) == (["kept"], 1)
+
+
+def test_a_genuine_commit_that_is_sent_again_counts_once(db, net, author, firehose):
+    add_counter(db, "posts", condition="sig_status = 'valid'")
+    net.post(author, "once")
+    seq = firehose.head()
+    frame = Consumer(firehose.url, seq - 1).socket.recv()
+
+    def send_again():
+        firehose.frame(frame.replace(b"cseq" + bytes([seq]), b"cseq" + bytes([firehose.head() + 1])))
+
+    send_again()
+    start(db, firehose, START)
+    catch_up(db, firehose)
+    send_again()
+    catch_up(db, firehose)
+    db.sql("CALL skywatch_stop()")
+
+    assert db.column("SELECT total FROM counter_values") == [1]
+    assert db.count("rejects WHERE reason LIKE '%no later than%'") == 2
+
+
+def test_a_did_web_that_never_answers_holds_up_one_batch_only(db, net, firehose):
+    add_rule(db, "all", "true", mode="live")
+    silent = net.account(web=True)
+    net.fault(None, "did.json", delay_ms=600_000)
+    start(db, firehose, START)
+
+    for text in ("first", "second"):
+        net.post(silent, text)
+        catch_up(db, firehose)
+
+    assert (len(net.requests("did.json")), status(db)["unchecked"]) == (1, 2)

@@ -4,6 +4,7 @@ use super::options::{Link, Options};
 use crate::atproto::excerpt;
 use crate::hydrate::taken_down_subjects;
 use crate::media::MIN_PDQ_QUALITY;
+use crate::store::labels::LABELS_OF_RULES;
 use crate::store::sql::column;
 use anyhow::{Result, bail, ensure};
 use duckdb::{Connection, params};
@@ -34,7 +35,7 @@ pub fn select(db: &Connection, options: &Options) -> Result<()> {
         choose_labeler(db, name)?;
     }
     if options.ignores_own_labels {
-        db.execute_batch(include_str!("../../../sql/export/own_labels.sql"))?;
+        db.execute_batch(&format!("INSERT INTO export_own_labels {LABELS_OF_RULES}"))?;
     }
     if options.reviewed_negatives {
         db.execute_batch(include_str!("../../../sql/export/reviewed.sql"))?;
