@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from bench.harness import TIMEOUT, Bench, Row, at_least, cpu_seconds, expect, number, resident_mb, under
+from bench.rules import RELEASED, new_database
 from support.duck import Shell
 from support.firehose import Firehose
+from support.paths import EXTENSION
 from support.ruling import add_counter
 from support.simnet import Network
 from support.watching import HOUR, START, start, status
@@ -16,6 +18,7 @@ EVENTS = 1_000_000
 REMEMBER_LIMIT_BYTES = 20_000_000
 # So few that their keys are cached after the first batch.
 FEW_AUTHORS = 1000
+ROUNDS = 3
 
 
 def measure(bench: Bench) -> Iterator[Row]:
@@ -40,10 +43,7 @@ def measure(bench: Bench) -> Iterator[Row]:
             yield at_least(f"`skywatch_watch` of {count:,} events, {mode}", count / seconds, 20_000, " events/s", used)
             peaks = f"{number(second)} MB, then {number(last)} MB"
             yield under("Its peak memory in the last quarter, over that in the second", last / second, 1.25, "×", peaks)
-        unchecked = sampling_rate(bench, net, firehose, count, verify=False)
-        checked = sampling_rate(bench, net, firehose, count, verify=True)
-        rates = (f"{number(rate)} events/s" for rate in (checked, unchecked))
-        yield at_least("With 1 post in 100 sampled: `verify` on, against off", checked / unchecked, 0.9, "×", *rates)
+        yield from compare_sampling(bench, net, firehose, count)
     yield with_every_commit_checked(bench, count // 4)
 
 
@@ -58,11 +58,21 @@ def replay(db: Shell, firehose: Firehose, count: int, *arguments: str) -> tuple[
     return count / seconds, summary
 
 
-def sampling_rate(bench: Bench, net: Network, firehose: Firehose, count: int, verify: bool) -> float:
-    with bench.shell(net, bench.folder / f"verify-{verify}.duckdb") as db:
-        rate, summary = replay(db, firehose, count, "sample := 0.01", f"verify := {verify}")
-    expect("commits left unchecked", summary["unchecked"], 0)
-    return rate
+def compare_sampling(bench: Bench, net: Network, firehose: Firehose, count: int) -> Iterator[Row]:
+    """The rates differ less than one run does from the next, so each is the best of some that take turns."""
+    runs = {"checked": (EXTENSION, []), "`verify := false`": (EXTENSION, ["verify := false"])}
+    runs |= {"the released build": (RELEASED, [])} if RELEASED else {}
+    best = dict.fromkeys(runs, 0.0)
+    for _ in range(ROUNDS):
+        for name, (extension, arguments) in runs.items():
+            with new_database(bench, net, extension) as db:
+                rate, summary = replay(db, firehose, count, "sample := 0.01", *arguments)
+            expect("commits left unchecked", summary.get("unchecked", 0), 0)
+            best[name] = max(best[name], rate)
+    checked = best.pop("checked")
+    for name, rate in best.items():
+        rates = (f"{number(one)} events/s" for one in (checked, rate))
+        yield at_least(f"With 1 post in 100 sampled and checked, against {name}", checked / rate, 0.9, "×", *rates)
 
 
 def with_every_commit_checked(bench: Bench, count: int) -> Row:

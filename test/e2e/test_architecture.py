@@ -10,7 +10,20 @@ from support.paths import ROOT
 SOURCE = ROOT / "src"
 LAYERS = [
     {"functions"},
-    {"actions", "capture", "dataset", "firehose", "hydrate", "labeler", "models", "monitor", "ozone", "posting", "repo", "rules"},
+    {
+        "actions",
+        "capture",
+        "dataset",
+        "firehose",
+        "hydrate",
+        "labeler",
+        "models",
+        "monitor",
+        "ozone",
+        "posting",
+        "repo",
+        "rules",
+    },
     {"engine"},
     {"config", "cpu", "log", "manual", "media", "net", "progress", "store", "text", "words"},
     {"atproto"},

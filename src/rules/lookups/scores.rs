@@ -2,7 +2,7 @@
 
 use super::images::Images;
 use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
-use crate::failure::contain;
+use crate::cpu::compute_long;
 use crate::locks::lock;
 use crate::models::{self, Input, Kind, Medium, Model};
 use crate::net::{Fault, Net};
@@ -17,7 +17,6 @@ use serde_json::Value;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use tokio_util::sync::CancellationToken;
 
 pub const SCORES: &str = "scores";
 const CACHED_SCORES: usize = 50_000;
@@ -99,10 +98,10 @@ impl Scores {
                 Err(Fault::Refused(format!("{} is a service, which this trial does not ask", self.name)))
             }
             (None, _) => {
-                let (model, stop) = (Arc::clone(model), CancellationToken::new());
-                let _stopping = stop.clone().drop_guard();
-                let work = move || contain(|| model.score(&typed(&model, &inputs), &|| stop.is_cancelled()));
-                tokio::task::spawn_blocking(work).await.unwrap_or_else(|ended| Err(ended.into())).map_err(Fault::from)
+                let model = Arc::clone(model);
+                compute_long(true, move |is_stopped| model.score(&typed(&model, &inputs), is_stopped))
+                    .await
+                    .map_err(Fault::from)
             }
         };
         outcome.inspect_err(|fault| lock(&self.state).last_fault = Some((Instant::now(), fault.clone())))
