@@ -121,7 +121,7 @@ impl Classifier {
         examples.into_iter().map(margin).collect()
     }
 
-    /// The layout is in docs/models.md.
+    /// The layout is in docs/reference.md.
     pub fn to_bytes(&self) -> Vec<u8> {
         let known = (0u32..).zip(&self.features).filter(|(_, feature)| feature.scale > 0.0);
         let entries =

@@ -1,4 +1,4 @@
-"""A scoring service on loopback, in the shape that docs/other-models.md gives."""
+"""A scoring service on loopback, in the shape that docs/reference.md gives."""
 
 import base64
 import json
