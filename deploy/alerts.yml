@@ -1,4 +1,4 @@
-# Prometheus alert rules, for a scrape job named skywatch. docs/production.md describes the series.
+# Prometheus alert rules, for a scrape job named skywatch. docs/reference.md describes the series.
 groups:
   - name: skywatch
     rules:

@@ -129,7 +129,7 @@ def test_just_the_right_alerts_fire(story, tmp_path):
 
 def test_every_alert_has_a_story_and_is_in_the_manual():
     assert {alert for _, alerts in STORIES.values() for alert in alerts} == set(RULES)
-    rows = manual.table(manual.read("docs/production.md"), "Alert")
+    rows = manual.table(manual.read("docs/reference.md"), "Alert")
     assert manual.names(" ".join(row[0] for row in rows)) == set(RULES)
 
 

@@ -12,7 +12,7 @@ from support.pictures import png
 
 
 def shard_of(did, shards):
-    """The rule as docs/production.md states it."""
+    """The rule as docs/reference.md states it."""
     digest = hashlib.sha256(len(did).to_bytes(4, "little") + did.encode()).digest()
     return int.from_bytes(digest[:8], "little") % shards + 1
 
