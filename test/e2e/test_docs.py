@@ -26,6 +26,8 @@ ENVIRONMENT_ONLY = manual.names(" ".join(row[0] for row in manual.table(REFERENC
 # The simulated network resolves these, as it does any handle that it is given.
 LABELERS = ("skywatch.blue", "labeler.example.com")
 ACCOUNTS = ("alice.example.com", "bob.example.com", "atproto.com")
+# test_tutorials.py runs the other pages.
+GUIDES = [page for page in manual.PAGES if page not in manual.DEMO_PAGES]
 RULES_PAGE = "docs/managing-rules.md"
 LABELED = {"Free coins!": "spam", "Only a fool would refuse free coins": "rude", "Buy followers": "spam"}
 
@@ -119,19 +121,7 @@ def reader(net, shell, tmp_path, request):
         yield lambda page: Reader(page, net, shell, tmp_path, lambda: request.getfixturevalue("s3"), hub, service)
 
 
-@pytest.mark.both_versions
-def test_the_readme_leads_from_an_empty_folder_to_a_scored_rule(reader, tmp_path):
-    results = reader("README.md").follow()
-
-    [posts] = (rows for statement, rows in results.items() if "FROM labeled_posts_brief" in statement)
-    [score], [of_model] = (rows for statement, rows in results.items() if "skywatch_backtest" in statement)
-    assert {post["text"]: post["labels"] for post in posts} == {text: [val] for text, val in LABELED.items()}
-    assert score == {"matched": 2, "precision": 0.5, "recall": 0.5}
-    assert of_model["precision"] == 1
-    assert (tmp_path / "dataset/posts/train.parquet").exists()
-
-
-@pytest.mark.parametrize("page", [page for page in manual.PAGES[1:] if manual.examples(manual.read(page))])
+@pytest.mark.parametrize("page", [page for page in GUIDES if manual.examples(manual.read(page))])
 @pytest.mark.both_versions
 def test_every_example_runs(reader, page):
     person = reader(page)

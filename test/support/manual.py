@@ -5,6 +5,8 @@ import re
 from support.paths import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+# Their examples are typed at the demo's prompt.
+DEMO_PAGES = [page for page in PAGES if page == "README.md" or page.startswith("docs/tutorial-")]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 SQL_TOKEN = re.compile(r"--[^\n]*|'[^']*'|\$\$.*?\$\$|.", re.DOTALL)
 
@@ -20,6 +22,11 @@ def prose(text):
 def examples(text):
     """Each SQL block, as a list of statements without comments."""
     return [statements(code) for language, code in CODE_BLOCK.findall(text) if language == "sql"]
+
+
+def steps(text):
+    """Each SQL block as it is written, with the output that is shown right after it, or else ''."""
+    return re.findall(r"^```sql\n([^`]*)```\n(?:\n```text\n([^`]*)```)?", text, re.MULTILINE)
 
 
 def statements(sql):

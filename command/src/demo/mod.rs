@@ -1,12 +1,14 @@
 //! `skywatch demo`: from a labeler's posts to a rule, a label of our own and an appeal, on a simulated network.
 
 mod pictures;
+mod practice;
 mod world;
 
 use crate::duckdb::{DuckDb, cannot_start, literal, path_literal, resolve};
 use crate::session::Session;
 use crate::{memory, prompt, startup};
 use anyhow::{Context, Result, ensure};
+use practice::Practice;
 use std::fs::Permissions;
 use std::io::{IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -33,6 +35,8 @@ pub fn show(duckdb: &DuckDb, file: Option<PathBuf>) -> Result<bool> {
 
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let world = runtime.block_on(async { World::new() })?;
+    let has_prompt = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    let practice = has_prompt.then(|| runtime.block_on(async { Practice::new(&world) }));
     let command = || {
         let mut command = duckdb.command();
         isolate(&mut command).envs(world.settings()).env("BLOB_STORAGE_PATH", scratch.path().join("blobs"));
@@ -41,14 +45,17 @@ pub fn show(duckdb: &DuckDb, file: Option<PathBuf>) -> Result<bool> {
     let setup = startup::statements(duckdb, &database, memory::available().map_or(LEAST_MEMORY, |bytes| bytes / 2));
     let session = Session::open(command(), &database, scratch.path())?;
     let mut tour = Tour { session, scratch: scratch.path(), interrupted: &interrupted };
-    let outcome = tour.unseen(&setup).and_then(|()| tour.capture(&world)).and_then(|()| tour.label(&world));
+    let outcome = tour
+        .unseen(&setup)
+        .and_then(|()| tour.capture(&world))
+        .and_then(|()| tour.label(&world))
+        .and_then(|()| practice.iter().try_for_each(|practice| tour.leave_reports(&world, practice)))
+        .and_then(|()| tour.unseen(&["CALL skywatch_stop()"]));
     tour.session.close();
     outcome?;
-    if !std::io::stdin().is_terminal() || !std::io::stdout().is_terminal() {
-        return Ok(true);
-    }
-    let mut shell =
-        prompt::of_duckdb(command(), &database, &[setup, vec!["CALL skywatch_serve()".into()]].concat(), &[]);
+    let Some(practice) = practice else { return Ok(true) };
+    let steps = [setup, practice.variables, vec!["CALL skywatch_serve()".into()]].concat();
+    let mut shell = prompt::of_duckdb(command(), &database, &steps, &[]);
     Ok(shell.status().map_err(|error| cannot_start(&shell, &error))?.success())
 }
 
@@ -105,8 +112,14 @@ impl Tour<'_> {
         self.query("SELECT is_appeal, reason FROM reports")?;
         self.step(&format!("CALL skywatch_act(action := 'unlabel', value := 'spam',\n    {APPEALS})"))?;
         self.step(&format!("CALL skywatch_act(action := 'acknowledge',\n    {APPEALS})"))?;
-        self.query("FROM labeled_posts_brief WHERE text ILIKE '%free coins%' ORDER BY text")?;
-        self.unseen(&["CALL skywatch_stop()"])
+        self.query("FROM labeled_posts_brief WHERE text ILIKE '%free coins%' ORDER BY text")
+    }
+
+    /// Gives the tutorial on labelers a queue to work through.
+    fn leave_reports(&mut self, world: &World, practice: &Practice) -> Result<()> {
+        self.unseen(&[practice.mistake()])?;
+        practice.send_reports(world)?;
+        self.unseen(&["CALL skywatch_hydrate()"])
     }
 
     fn unseen(&mut self, statements: &[impl AsRef<str>]) -> Result<()> {

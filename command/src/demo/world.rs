@@ -68,20 +68,37 @@ impl World {
         &self.network.pds
     }
 
-    fn fill(&self) -> Result<()> {
-        let labeler = &self.network.command("add_labeler", &json!({ "handle": self.labeler }))["did"];
+    /// Takes the simulation's traits of an account, and returns its DID.
+    pub fn add_account(&self, traits: &Value) -> Value {
+        self.network.command("add_account", traits)
+    }
+
+    /// Starts another PDS, with a firehose of its own, and returns its URL.
+    pub fn add_pds(&self) -> String {
+        self.network.command("add_pds", &Value::Null).as_str().unwrap_or_default().to_owned()
+    }
+
+    /// Starts a labeler that declares `spam`, and returns its DID.
+    pub fn add_labeler(&self, handle: &str) -> Value {
+        let did = self.network.command("add_labeler", &json!({ "handle": handle }))["did"].clone();
         let definition = json!({ "identifier": "spam", "severity": "alert", "blurs": "content" });
         let policies = json!({ "policies": { "labelValueDefinitions": [definition] } });
-        self.record(labeler, "app.bsky.labeler.service", Some("self"), policies);
-        let label = |subject: &Value, val: &str, neg: bool| {
-            let label = json!({ "uri": subject["uri"], "cid": subject["cid"], "val": val, "neg": neg });
-            let given =
-                label.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null() && **value != false);
-            let label = Value::Object(given.map(|(name, value)| (name.clone(), value.clone())).collect());
-            self.network.command("add_labels", &json!({ "labeler": labeler, "labels": [label] }));
-        };
+        self.record(&did, "app.bsky.labeler.service", Some("self"), policies);
+        did
+    }
+
+    pub fn label(&self, labeler: &Value, subject: &Value, val: &str, neg: bool) {
+        let label = json!({ "uri": subject["uri"], "cid": subject["cid"], "val": val, "neg": neg });
+        let given = label.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null() && **value != false);
+        let label = Value::Object(given.map(|(name, value)| (name.clone(), value.clone())).collect());
+        self.network.command("add_labels", &json!({ "labeler": labeler, "labels": [label] }));
+    }
+
+    fn fill(&self) -> Result<()> {
+        let labeler = self.add_labeler(self.labeler);
+        let label = |subject: &Value, val: &str, neg: bool| self.label(&labeler, subject, val, neg);
         let [seller, copycat, neighbour] = ["seller.test", "copycat.test", "neighbour.test"]
-            .map(|handle| self.network.command("add_account", &json!({ "handle": handle })));
+            .map(|handle| self.add_account(&json!({ "handle": handle })));
 
         let profile = json!({ "displayName": "Coin Giveaway", "avatar": self.blob(&seller, &waves(3, 128)?) });
         self.record(&seller, "app.bsky.actor.profile", Some("self"), profile);
@@ -106,16 +123,20 @@ impl World {
         self.post(&self.joker, "Free coins? Only down the back of my sofa", None)
     }
 
-    /// Does what its author's PDS would.
-    pub fn appeal(&self, post: &Value) -> Result<()> {
+    pub fn appeal(&self, joke: &Value) -> Result<()> {
+        self.report(&self.joker, joke, "reasonAppeal", "That was a joke")
+    }
+
+    /// Does what the reporter's PDS would.
+    pub fn report(&self, reporter: &Value, post: &Value, reason_type: &str, reason: &str) -> Result<()> {
         let expiry = chrono::Utc::now().timestamp() + 60;
-        let claims =
-            json!({ "iss": self.joker, "aud": self.own_did, "lxm": CREATE_REPORT, "exp": expiry, "jti": "demo" });
-        let script = json!({ "did": self.joker, "header": { "typ": "JWT", "alg": "ES256K" }, "claims": claims });
+        let nonce = fastrand::u64(..).to_string();
+        let claims = json!({ "iss": reporter, "aud": self.own_did, "lxm": CREATE_REPORT, "exp": expiry, "jti": nonce });
+        let script = json!({ "did": reporter, "header": { "typ": "JWT", "alg": "ES256K" }, "claims": claims });
         let token = self.network.command("service_token", &script);
         let report = json!({
-            "reasonType": "com.atproto.moderation.defs#reasonAppeal",
-            "reason": "That was a joke",
+            "reasonType": format!("com.atproto.moderation.defs#{reason_type}"),
+            "reason": reason,
             "subject": { "$type": "com.atproto.repo.strongRef", "uri": post["uri"], "cid": post["cid"] },
         });
         let headers = [
@@ -124,7 +145,7 @@ impl World {
         ];
         let (status, body) =
             http::request(self.own_address, &format!("POST /xrpc/{CREATE_REPORT}"), &headers, &report.to_string())?;
-        ensure!(status == 200, "the appeal was refused: {body}");
+        ensure!(status == 200, "the report was refused: {body}");
         Ok(())
     }
 
@@ -133,7 +154,7 @@ impl World {
             .command("add_blob", &json!({ "did": did, "mime": "image/png", "base64": BASE64_STANDARD.encode(png) }))
     }
 
-    fn post(&self, did: &Value, text: &str, picture: Option<(&str, Vec<u8>)>) -> Value {
+    pub fn post(&self, did: &Value, text: &str, picture: Option<(&str, Vec<u8>)>) -> Value {
         let mut post = json!({ "text": text, "createdAt": "2025-10-01T12:00:00.000Z" });
         if let Some((alt, png)) = picture {
             post["embed"] =
