@@ -213,3 +213,12 @@ def test_it_learns_the_sms_spam_collection_with_calibrated_scores(db):
         0
     ]
     assert expected == pytest.approx(found, rel=0.1)
+
+
+def test_the_order_in_which_posts_arrived_does_not_change_the_model(db):
+    store_posts(db)
+    train(db, name="first")
+    db.sql("UPDATE posts SET fetched_at = TIMESTAMP '2025-01-03' + to_seconds(hash(uri) % 1000)")
+    train(db, name="second")
+
+    assert db.value("SELECT count(DISTINCT weights) FROM model_weights") == 1

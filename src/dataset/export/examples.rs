@@ -97,7 +97,14 @@ impl<'a> Wanted<'a> {
         };
         let mut examples = self.read(db, &source)?;
         examples
-            .sort_unstable_by_key(|example| (example.key, example.cluster, example.is_positive, example.split as u8));
+            .sort_unstable_by_key(|example| (example.key, example.is_positive, example.split as u8, example.cluster));
+        // An export numbers its clusters by when their rows arrived, which differs between two captures of the same posts.
+        let mut numbers = foldhash::HashMap::default();
+        for example in &mut examples {
+            let next = numbers.len() as u32;
+            example.cluster = *numbers.entry(example.cluster).or_insert(next);
+        }
+        drop(numbers);
         let sample = "SELECT count(*) FILTER (evidence = 'labeled'), count(*) FROM export_subjects
                       WHERE key IN (SELECT key FROM export_stored WHERE is_sampled)";
         let (positives, sampled): (u64, u64) = db.query_row(sample, [], |row| row.try_into())?;
