@@ -59,7 +59,8 @@ impl Session {
     pub fn open(mut command: Command, database: &Path, folder: &Path) -> Result<Self> {
         let (output, to_output) = std::io::pipe()?;
         command.args(["-no-init", "-interactive", "-bail"]).args(SETUP.iter().flat_map(|line| ["-cmd", line]));
-        command.arg(database).env("DUCKDB_HISTORY", "/dev/null");
+        // No history can be written there. As root, DuckDB would make /dev/null private, as it does any history file.
+        command.arg(database).env("DUCKDB_HISTORY", folder.join("absent/history"));
         // In a group of its own, so that Ctrl-C on a terminal reaches this process alone.
         command.stdin(Stdio::piped()).stdout(to_output.try_clone()?).stderr(to_output).process_group(0);
         let duckdb = os::end_with_parent(&mut command).spawn().map_err(|error| cannot_start(&command, &error))?;

@@ -4,6 +4,7 @@ import re
 import signal
 import stat
 import subprocess
+from pathlib import Path
 
 import psutil
 import pytest
@@ -42,6 +43,7 @@ def test_run_waits_for_a_source_that_capture_gives_up_on(entry, net, labeler):
     service.terminate()
     assert service.wait(60) == 0
     assert [path.name for path in entry.database.parent.iterdir()] == ["skywatch.duckdb"]
+    assert stat.S_IMODE(Path("/dev/null").stat().st_mode) == 0o666, "as root, DuckDB makes its history file private"
 
 
 def test_a_stopped_job_makes_it_unhealthy_and_the_last_one_ends_it(entry):
