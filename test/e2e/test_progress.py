@@ -42,9 +42,8 @@ def test_a_terminal_shows_progress_and_is_left_clean(version, net, labeler, tmp_
 
 
 def slow_export(db, net):
-    db.sql(
-        f"INSERT INTO posts (uri, did, text) SELECT 'at://' || range, 'did:web:' || range, md5(range::TEXT) FROM {MANY}"
-    )
+    rows = "SELECT 'did:web:' || range AS did, md5(did) AS text FROM range(1_000_000)"
+    db.sql(f"INSERT INTO posts BY NAME SELECT *, 'at://' || did || '/app.bsky.feed.post/1' AS uri FROM ({rows})")
     return "skywatch_export('set', presumed_negatives := true)", r"step \d of 3"
 
 
@@ -52,7 +51,7 @@ def slow_backtest(db, net):
     uri = "'at://did:web:a.test/app.bsky.feed.post/' || range"
     rows = f"SELECT {uri}, 'did:web:a.test', 'a', '2025-01-01' FROM range(50_000)"
     db.sql(f"INSERT INTO posts (uri, did, text, created_at) {rows}")
-    add_rule(db, "slow", condition="len(md5(repeat(text, 1_000_000))) = 0", action="label", value="spam")
+    add_rule(db, "slow", condition="len(md5(repeat(text, 200_000))) = 0", action="label", value="spam")
     return "skywatch_backtest('slow')", r"\d+ of 50000 events"
 
 
