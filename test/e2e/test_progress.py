@@ -55,6 +55,11 @@ def slow_backtest(db, net):
     return "skywatch_backtest('slow')", r"\d+ of 50000 events"
 
 
+def slow_training(db, net):
+    rows = "SELECT sha256(range::TEXT) AS text, range % 2 = 0 AS positive FROM range(200_000)"
+    return f"skywatch_train('slow', query := $$ {rows} $$)", "training on"
+
+
 def slow_backfill(db, net):
     net.fault(match="getRepo", delay_ms=60_000)
     return f"skywatch_backfill('{net.account()}')", "downloading the repository"
@@ -82,7 +87,7 @@ def interrupt(version, net, folder, call, words):
         terminal.wait_for_exit()
 
 
-@pytest.mark.parametrize("prepare", [slow_export, slow_backtest, slow_backfill, slow_recheck])
+@pytest.mark.parametrize("prepare", [slow_export, slow_backtest, slow_training, slow_backfill, slow_recheck])
 def test_a_long_call_shows_how_far_it_is_and_ends_on_ctrl_c(version, db, net, tmp_path, prepare):
     db.sql("CALL skywatch_init()")
     call, words = prepare(db, net)
