@@ -1,6 +1,6 @@
 //! `skywatch_suspects(name)`
 
-use super::train::{Train, gather};
+use super::train::{gather, kept_arguments};
 use super::{Instance, progress};
 use crate::host::interrupt::Interrupt;
 use crate::host::table_function::{Call, Row, TableFunction, Type};
@@ -26,8 +26,7 @@ impl TableFunction for Suspects {
         let most = call.integer("max_rows", 1)?.unwrap_or(USUAL_ROWS) as usize;
         let description = instance.with_snapshot(call, |db| models::require(db, name))?;
         description.check_is_trained_here()?;
-        let arguments = Train::NAMED.iter().map(|(name, _)| *name).filter(|name| *name != "database");
-        let training = arguments
+        let training = kept_arguments()
             .fold(call.clone(), |call, name| call.with(name, description.parameters["arguments"][name].as_str()));
         let (seed, interrupt) = (training.integer("seed", i64::MIN)?.unwrap_or(0) as u64, Interrupt::listen());
         let is_stopped = || interrupt.has_come();

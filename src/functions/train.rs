@@ -102,13 +102,16 @@ impl TableFunction for Train {
     }
 }
 
-/// The arguments are kept, so that `skywatch_suspects` can gather the examples again.
+/// The arguments that are kept with a model, so that `skywatch_suspects` can gather its examples again.
+pub fn kept_arguments() -> impl Iterator<Item = &'static str> {
+    Train::NAMED.iter().map(|(name, _)| *name).filter(|name| *name != "database")
+}
+
 fn describe(name: String, call: &Call, embedder: Option<&Description>, weights: &[u8]) -> Result<Description> {
-    let kept = Train::NAMED.iter().map(|(name, _)| *name).filter(|name| *name != "database");
     let text = |name| {
         call.text(name).map_or_else(|_| Some(call.named[name].items().join(",")), |text| text.map(str::to_owned))
     };
-    let arguments = Value::from_iter(kept.filter_map(|name| Some((name, text(name)?))));
+    let arguments = Value::from_iter(kept_arguments().filter_map(|name| Some((name, text(name)?))));
     let features_version = embedder.map(|embedder| embedder.version);
     Ok(Description {
         name,

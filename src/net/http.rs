@@ -3,6 +3,7 @@
 use super::Urgency;
 use super::budget::{FIRST_BACKOFF, Stated};
 use super::connections::{Connection, Connections};
+use super::guard::Guard;
 use super::hosts::{Hosts, Purpose, Ticket};
 use super::{Fault, origin_of};
 use crate::atproto::datetime::Time;
@@ -67,8 +68,16 @@ pub struct Download {
 impl Http {
     /// The same client, for a server that the user has named. Other requests still cannot be led to that server.
     pub fn trusting(&self, url: &Url, timeout: Duration) -> Self {
-        let Connections { guard, pool } = &self.connections;
-        let connections = Connections { guard: guard.trusting(url), pool: Arc::clone(pool) };
+        self.under(self.connections.guard.trusting(url), timeout)
+    }
+
+    /// The same client, with no exception for any server that the settings name.
+    pub fn trusting_none(&self) -> Self {
+        self.under(self.connections.guard.trusting_none(), self.timeout)
+    }
+
+    fn under(&self, guard: Guard, timeout: Duration) -> Self {
+        let connections = Connections { guard, pool: Arc::clone(&self.connections.pool) };
         Self { connections, hosts: Arc::clone(&self.hosts), timeout }
     }
 

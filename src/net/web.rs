@@ -1,6 +1,5 @@
 //! Fetches web pages and their images, under the address guard and with no login.
 
-use super::connections::Connections;
 use super::hosts::Purpose;
 use super::http::{Download, Http, Request};
 use super::{Fault, Urgency};
@@ -23,9 +22,7 @@ pub struct Page {
 impl Web {
     /// What it reads gets published, so a page cannot lead it even to a private server that the settings name.
     pub(super) fn new(http: &Http) -> Self {
-        let Connections { guard, pool } = &http.connections;
-        let connections = Connections { guard: guard.trusting_none(), pool: Arc::clone(pool) };
-        Self { http: Arc::new(Http { connections, hosts: Arc::clone(&http.hosts), timeout: http.timeout }) }
+        Self { http: Arc::new(http.trusting_none()) }
     }
 
     async fn get(&self, url: &Url) -> Result<Download, Fault> {

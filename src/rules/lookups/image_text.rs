@@ -1,6 +1,6 @@
 //! The column `image_text`: the text in a record's images, as stored or else from a download that is not kept.
 
-use super::images::Images;
+use super::images::{self, Images};
 use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
 use crate::config::Languages;
 use crate::cpu::compute_long;
@@ -12,7 +12,6 @@ use anyhow::Result;
 use duckdb::Connection;
 use hashlink::LruCache;
 use serde_json::{Value, json};
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 const CACHED_IMAGES: usize = 5000;
@@ -29,7 +28,7 @@ pub const COLUMN: Column = Column {
 struct Texts {
     images: Option<Images>,
     languages: Option<Languages>,
-    /// By CID. It is trimmed between batches, since one may need more than it keeps.
+    /// By CID.
     cache: Mutex<LruCache<String, String>>,
 }
 
@@ -65,14 +64,7 @@ fn value_of(mut texts: Vec<Option<&str>>) -> Value {
 
 impl Lookup for Texts {
     fn fetch(self: Arc<Self>, db: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
-        let mut cache = lock(&self.cache);
-        while cache.len() > CACHED_IMAGES {
-            cache.remove_lru();
-        }
-        let events = questions.iter().map(|question| question.event);
-        let images = events.flat_map(|event| event.images.iter().map(|cid| (cid.clone(), event.did.clone())));
-        let mut lacking: HashMap<String, String> = images.filter(|(cid, _)| cache.get(cid).is_none()).collect();
-        drop(cache);
+        let mut lacking = images::lacking(&mut lock(&self.cache), CACHED_IMAGES, questions);
         if !lacking.is_empty() {
             let keys = among("blob_key", lacking.keys().map(|cid| key_of(cid)));
             let sql = format!("SELECT blob_cid, text FROM image_texts WHERE {keys}");

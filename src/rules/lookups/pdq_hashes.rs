@@ -1,7 +1,7 @@
 //! The columns `pdq_hashes` and `pdq_variants`: the hashes of a record's images, as stored or else from a download that
 //! is not kept.
 
-use super::images::Images;
+use super::images::{self, Images};
 use super::lookup::{Column, Fetch, Lookup, Question, Setup, ask_all};
 use crate::cpu::compute;
 use crate::locks::lock;
@@ -12,7 +12,6 @@ use anyhow::Result;
 use duckdb::Connection;
 use hashlink::LruCache;
 use serde_json::{Value, json};
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 const CACHED_IMAGES: usize = 50_000;
@@ -28,7 +27,7 @@ struct Hashes {
     images: Option<Images>,
     /// Only a picture gives its variants, so a stored hash then serves only where none may be downloaded.
     has_variants: bool,
-    /// By CID. What is featureless or no image has none. It is trimmed between batches, since one may need more than it keeps.
+    /// By CID. What is featureless or no image has none.
     cache: Mutex<LruCache<String, Vec<String>>>,
 }
 
@@ -52,14 +51,7 @@ impl Hashes {
 
 impl Lookup for Hashes {
     fn fetch(self: Arc<Self>, db: &Connection, questions: &[Question]) -> Result<Option<Fetch>> {
-        let mut cache = lock(&self.cache);
-        while cache.len() > CACHED_IMAGES {
-            cache.remove_lru();
-        }
-        let events = questions.iter().map(|question| question.event);
-        let images = events.flat_map(|event| event.images.iter().map(|cid| (cid.clone(), event.did.clone())));
-        let mut lacking: HashMap<String, String> = images.filter(|(cid, _)| cache.get(cid).is_none()).collect();
-        drop(cache);
+        let mut lacking = images::lacking(&mut lock(&self.cache), CACHED_IMAGES, questions);
         let takes_stored = !self.has_variants || self.images.is_none();
         if takes_stored && !lacking.is_empty() {
             let sql = format!(
