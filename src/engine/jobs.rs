@@ -45,6 +45,10 @@ impl Jobs {
         work: impl FnOnce(Arc<Context>) -> F + Send + 'static,
     ) -> Result<Arc<Job>> {
         let job = Arc::clone(&context.job);
+        // What is erased must leave the log at once.
+        let is_erasing = matches!(job.name, Name::Forget | Name::Recheck);
+        let checkpoints =
+            job.in_background || job.name.is_exclusive() || is_erasing || !self.will_checkpoint(&job.database);
         let mut jobs = lock(&self.listed);
         let is_twin = |other: &Job| other.name == job.name && other.database.name == job.database.name;
         if job.name.is_exclusive() && jobs.iter().any(|other| is_twin(other) && !other.has_ended()) {
@@ -55,18 +59,18 @@ impl Jobs {
                 if job.name == Name::Capture { ". One job can follow a list of sources" } else { "" }
             );
         }
-        // Scripts call many times in a row, each checkpoint adds row groups, and the other job will checkpoint anyway.
-        // What is erased must leave the log at once.
-        let is_beside =
-            |other: &Arc<Job>| other.in_background && !other.has_ended() && other.database.id == job.database.id;
-        let is_erasing = matches!(job.name, Name::Forget | Name::Recheck);
-        let checkpoints = job.in_background || job.name.is_exclusive() || is_erasing || !jobs.iter().any(is_beside);
         std::thread::Builder::new()
             .name("skywatch-job".into())
             .spawn(move || run(Arc::new(context), checkpoints, work))?;
         jobs.retain(|other| !is_twin(other) || !other.has_ended());
         jobs.push(Arc::clone(&job));
         Ok(job)
+    }
+
+    /// Whether a background job runs on the database. A short call then leaves the checkpoint to that job, since scripts
+    /// call many times in a row and each checkpoint adds row groups.
+    pub fn will_checkpoint(&self, database: &Database) -> bool {
+        lock(&self.listed).iter().any(|job| job.in_background && !job.has_ended() && job.database.id == database.id)
     }
 
     /// From now on, these jobs count as missing while they do not run.

@@ -8,6 +8,31 @@ use anyhow::{Context, Result, ensure};
 use duckdb::Connection;
 use std::sync::Arc;
 
+/// A function's own arguments, and then those that choose and split the rows of an export or a training.
+macro_rules! with_selection_arguments {
+    ($($own:expr),*) => {
+        &[
+            $($own,)*
+            ("labelers", Type::Any),
+            ("since", Type::Any),
+            ("until", Type::Any),
+            ("shares", Type::Any),
+            ("split_by", Type::Text),
+            ("presumed_negatives", Type::Boolean),
+            ("reviewed_negatives", Type::Boolean),
+            ("other_label_negatives", Type::Boolean),
+            ("negatives_per_positive", Type::Double),
+            ("seed", Type::Integer),
+            ("links", Type::Any),
+            ("group_by", Type::Sql),
+            ("include_changed", Type::Boolean),
+            ("include_opted_out", Type::Boolean),
+            ("database", Type::Text),
+        ]
+    };
+}
+pub(super) use with_selection_arguments;
+
 pub struct Export;
 
 impl TableFunction for Export {
@@ -15,26 +40,11 @@ impl TableFunction for Export {
     const NAME: &str = "skywatch_export";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[
+    const NAMED: &[(&str, Type)] = with_selection_arguments![
         ("labels", Type::Any),
-        ("labelers", Type::Any),
-        ("since", Type::Any),
-        ("until", Type::Any),
-        ("shares", Type::Any),
-        ("split_by", Type::Text),
-        ("presumed_negatives", Type::Boolean),
-        ("reviewed_negatives", Type::Boolean),
-        ("other_label_negatives", Type::Boolean),
-        ("negatives_per_positive", Type::Double),
-        ("seed", Type::Integer),
-        ("links", Type::Any),
-        ("group_by", Type::Sql),
         ("context", Type::Boolean),
         ("images", Type::Boolean),
-        ("include_changed", Type::Boolean),
-        ("include_opted_out", Type::Boolean),
-        ("overwrite", Type::Boolean),
-        ("database", Type::Text),
+        ("overwrite", Type::Boolean)
     ];
     const COLUMNS: &[(&str, Type)] = &[
         ("kind", Type::Text),

@@ -9,7 +9,7 @@ use crate::locks::lock;
 use crate::monitor::{Listener, Watched};
 use crate::net::Network;
 use crate::rules::{self, Stats};
-use crate::store::{Database, Detached, Writer, queue};
+use crate::store::{Database, Detached, Writer, queue, schema};
 use anyhow::{Result, bail};
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -33,13 +33,11 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(connection: &duckdb::Connection) -> Result<Self> {
-        let lifetime = Lifetime::default();
         // A fault in the settings is reported by the first call that needs them.
         let keep_open = Sources::gather(|_| None).and_then(|sources| Settings::keep_open(&sources));
-        lifetime.keep_open.store(keep_open.unwrap_or(false), Ordering::Relaxed);
         Ok(Self {
             pool: Pool::open(connection)?,
-            lifetime: Arc::new(lifetime),
+            lifetime: Arc::new(Lifetime::new(keep_open.unwrap_or(false), schema::EMPTY_CHANGE)),
             jobs: Jobs::default(),
             network: Network::default(),
             listener: Mutex::default(),

@@ -37,7 +37,7 @@ impl Instance {
     }
 
     /// For between the steps of a long call, whose peak would otherwise include all that it has read of the file.
-    /// Trimming lowers `memory_limit` for a moment, so it is done only if nothing else can be running.
+    /// Trimming lowers `memory_limit` for a moment, so it is done only if no job or query can be running.
     pub fn free_memory(&self) {
         memory::return_unused();
         if self.jobs.all().iter().all(|job| job.has_ended())
@@ -78,7 +78,7 @@ impl Instance {
         outcome
     }
 
-    /// Prepares the tables, runs `work` in one transaction, and checkpoints.
+    /// Prepares the tables, runs `work` in one transaction, and checkpoints unless a job will.
     pub fn write<T: Send + 'static>(
         &self,
         call: &Call,
@@ -97,7 +97,9 @@ impl Instance {
                 .try_write(Turn::Next, 0, write)
                 .await
                 .map_err(|error| error.downcast().map_or_else(|other| other, |Refusal(own)| own))?;
-            let _ = tokio::time::timeout(CHECKPOINT_TIMEOUT, writer.checkpoint()).await;
+            if change != schema::Change::Unchanged || !self.jobs.will_checkpoint(&writer.database) {
+                let _ = tokio::time::timeout(CHECKPOINT_TIMEOUT, writer.checkpoint()).await;
+            }
             Ok(outcome)
         };
         progress::showing("preparing the tables", |progress| block_on(write(progress)))

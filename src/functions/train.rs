@@ -26,28 +26,13 @@ impl TableFunction for Train {
     const NAME: &str = "skywatch_train";
     const WAITS: bool = true;
     const ARITIES: &[usize] = &[1];
-    const NAMED: &[(&str, Type)] = &[
+    const NAMED: &[(&str, Type)] = export::with_selection_arguments![
         ("label", Type::Any),
         ("query", Type::Sql),
         ("features", Type::Text),
         ("kind", Type::Text),
         ("base_rate", Type::Double),
-        ("include_own_labels", Type::Boolean),
-        ("labelers", Type::Any),
-        ("since", Type::Any),
-        ("until", Type::Any),
-        ("shares", Type::Any),
-        ("split_by", Type::Text),
-        ("presumed_negatives", Type::Boolean),
-        ("reviewed_negatives", Type::Boolean),
-        ("other_label_negatives", Type::Boolean),
-        ("negatives_per_positive", Type::Double),
-        ("seed", Type::Integer),
-        ("links", Type::Any),
-        ("group_by", Type::Sql),
-        ("include_changed", Type::Boolean),
-        ("include_opted_out", Type::Boolean),
-        ("database", Type::Text),
+        ("include_own_labels", Type::Boolean)
     ];
     const COLUMNS: &[(&str, Type)] = &[
         ("name", Type::Text),

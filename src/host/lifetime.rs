@@ -23,13 +23,6 @@ const POLLS_PER_MAINTENANCE: u64 = 10;
 /// it lets go only after the moment in which a reconnect is likely.
 const GRACE: Duration = Duration::from_millis(500);
 const CHECKPOINT: &str = "CHECKPOINT {database}";
-/// It changes rows, since a change to the catalog would stop all checkpoints while a call waits.
-const EMPTY_CHANGE: &str = "BEGIN;
-    INSERT INTO {database}.main.skywatch_schema SELECT -version FROM {database}.main.skywatch_schema;
-    DELETE FROM {database}.main.skywatch_schema WHERE version > 0;
-    INSERT INTO {database}.main.skywatch_schema SELECT -version FROM {database}.main.skywatch_schema;
-    DELETE FROM {database}.main.skywatch_schema WHERE version < 0;
-    COMMIT";
 
 /// What the watcher ends.
 pub trait Guest: Send + Sync + 'static {
@@ -41,10 +34,11 @@ pub trait Guest: Send + Sync + 'static {
     fn before_call(&self);
 }
 
-#[derive(Default)]
 pub struct Lifetime {
     pub keep_open: AtomicBool,
     pub reopening: Arc<Reopening>,
+    /// A transaction on `{database}` that gives a checkpoint work to do, and changes nothing.
+    empty_change: &'static str,
     /// By the databases' ids.
     owed_checkpoints: Mutex<BTreeSet<i64>>,
     /// Those whose checkpoints may have left small row groups.
@@ -54,23 +48,34 @@ pub struct Lifetime {
 }
 
 impl Lifetime {
+    pub fn new(keep_open: bool, empty_change: &'static str) -> Self {
+        Self {
+            keep_open: keep_open.into(),
+            reopening: Arc::default(),
+            empty_change,
+            owed_checkpoints: Mutex::default(),
+            unmerged: Mutex::default(),
+            closing: Mutex::default(),
+        }
+    }
+
     /// Checkpoints a database that is still attached: now, or as soon as open transactions and a shortage allow.
     ///
-    /// Beside a caller's transaction that merges no row groups, and leaves the closing checkpoint nothing to do. So
-    /// that one gets an empty change, or a script that runs again and again would add 2 MB to the file each time.
+    /// A checkpoint cannot merge row groups while the caller's transaction is open. The closing one could, but is skipped
+    /// if nothing has changed since. So an empty change comes before it, or each run of a script would add 2 MB to the file.
     pub fn checkpoint(&self, connection: &Connection, database_id: i64) {
         if exit::allows_last_queries() {
             lock(&self.unmerged).insert(database_id);
             self.run_or_owe(connection, database_id, CHECKPOINT);
         } else {
-            self.run_or_owe(connection, database_id, &format!("{CHECKPOINT}; {EMPTY_CHANGE}"));
+            self.run_or_owe(connection, database_id, &format!("{CHECKPOINT}; {}", self.empty_change));
         }
     }
 
     fn change_unmerged(&self, connection: &Connection) {
         let ids = std::mem::take(&mut *lock(&self.unmerged));
         let ids = ids.into_iter().filter(|_| exit::allows_queries());
-        ids.for_each(|database_id| self.run_or_owe(connection, database_id, EMPTY_CHANGE));
+        ids.for_each(|database_id| self.run_or_owe(connection, database_id, self.empty_change));
     }
 
     /// Owes a checkpoint if `sql` cannot run now.
@@ -89,7 +94,7 @@ impl Lifetime {
             Ok(is_short || committing(run).is_err_and(|error| error.to_string().contains("transaction")))
         };
         // Whatever happens, the data is safe in the log.
-        if must_wait().unwrap_or_else(|error| error.to_string().starts_with("Out of Memory")) {
+        if memory::without_trimming(must_wait).unwrap_or_else(|error| error.to_string().starts_with("Out of Memory")) {
             lock(&self.owed_checkpoints).insert(database_id);
         }
     }

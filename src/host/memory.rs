@@ -2,10 +2,13 @@
 
 use crate::locks::lock;
 use duckdb::Connection;
-use std::sync::Mutex;
+use std::sync::{Mutex, RwLock};
 
 /// About what a checkpoint holds at once.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
+
+/// Written while `trim_cache` has the limit lowered.
+static TRIMMING: RwLock<()> = RwLock::new(());
 
 /// The limit, and what is unused of it. DuckDB's cache counts as used.
 fn limit_and_unused(db: &Connection) -> duckdb::Result<(u64, u64)> {
@@ -33,10 +36,17 @@ pub fn allows_checkpoint(db: &Connection) -> bool {
     unused >= needed || db.execute_batch(&ask).is_ok()
 }
 
+/// Runs a commit or a checkpoint, which could run out of memory under the limit that `trim_cache` sets.
+pub fn without_trimming<T>(work: impl FnOnce() -> T) -> T {
+    let _held = TRIMMING.read();
+    work()
+}
+
 /// Has DuckDB drop the least recently used blocks of its files, if it holds over `most` bytes of them. It caches every
 /// block that it reads or writes, so a long job's memory would otherwise grow up to `memory_limit`.
 ///
-/// The only way is to lower that limit for a moment, which is left for later while a query holds much memory.
+/// The only way is to lower that limit for a moment, which is left for later while a query holds much memory,
+/// or another thread commits or checkpoints.
 pub fn trim_cache(db: &Connection, most: u64) -> duckdb::Result<()> {
     /// The limit as it was last set here, and how DuckDB shows that. It rounds down, which must not add up.
     static RESTORED: Mutex<(String, String)> = Mutex::new((String::new(), String::new()));
@@ -49,6 +59,7 @@ pub fn trim_cache(db: &Connection, most: u64) -> duckdb::Result<()> {
     if cached <= most || of_queries > CHECKPOINT_BYTES {
         return Ok(());
     }
+    let Ok(_trimming) = TRIMMING.try_write() else { return Ok(()) };
     let limit = match shown {
         _ if shown == restored.1 => restored.0.clone(),
         // DuckDB cannot read back how it shows that there is no limit.

@@ -113,10 +113,7 @@ async fn ask_pds(worker: &Worker, uri: &str, subject: &Subject<'_>, permit: &mut
     if let Subject::Record { collection, rkey, .. } = subject {
         return Ok(Content::of_record(uri, &did, collection, &net.pds.record(&did, collection, rkey, urgency).await?));
     }
-    let profile = match net.pds.record(&did, PROFILE, "self", urgency).await {
-        Err(Fault::NotFound(_)) => None,
-        found => Some(found?),
-    };
+    let profile = net.pds.self_record(&did, PROFILE, urgency).await?;
     Ok(account(worker, &did, profile.as_ref(), permit).await?)
 }
 

@@ -7,7 +7,7 @@ use crate::atproto::datetime::Time;
 use crate::atproto::declaration::{COLLECTION, Declaration};
 use crate::atproto::items;
 use crate::engine::Context;
-use crate::net::{Fault, Urgency};
+use crate::net::Urgency;
 use crate::store::{Turn, labelers};
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
@@ -19,10 +19,8 @@ pub async fn declare(
     is_dry_run: bool,
 ) -> Result<Vec<(String, &'static str)>> {
     let (net, did) = (&context.net, own_account(&context.net, &context.settings).await?);
-    let earlier = match net.pds.record(&did, COLLECTION, "self", Urgency::Now).await {
-        Err(Fault::NotFound(_)) => None,
-        found => Some(found.context("cannot get the present declaration")?),
-    };
+    let earlier =
+        net.pds.self_record(&did, COLLECTION, Urgency::Now).await.context("cannot get the present declaration")?;
     let before = earlier.as_ref().map_or(Value::Null, |earlier| earlier.value.clone());
     let mut record = serde_json::Map::from_iter([
         ("$type".into(), COLLECTION.into()),

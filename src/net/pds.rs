@@ -51,6 +51,14 @@ impl Pds {
         })
     }
 
+    /// An account's one record in a collection such as its profile's, if it has one.
+    pub async fn self_record(&self, did: &Did, collection: &str, urgency: Urgency) -> Result<Option<Record>, Fault> {
+        match self.record(did, collection, "self", urgency).await {
+            Err(Fault::NotFound(_)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
     pub async fn blob(&self, did: &Did, cid: &Cid, urgency: Urgency) -> Result<Download, Fault> {
         let cid = cid.to_string();
         self.ask(did, "com.atproto.sync.getBlob", &[("did", did.as_str()), ("cid", &cid)], Purpose::Download, urgency)

@@ -9,7 +9,7 @@ use crate::engine::Context;
 use crate::hydrate::{
     BlobPolicy, Hydrator, add_unreferenced_blobs, fetch_named, is_profile_evidence, store_later_profile,
 };
-use crate::net::{Fault, Urgency};
+use crate::net::Urgency;
 use crate::store::deletions::{ERASED, Erasures};
 use crate::store::queue::{Priority, Queued};
 use crate::store::sql::value;
@@ -137,13 +137,10 @@ impl Backfill<'_> {
         if !store.read(move |db| is_profile_evidence(db, did.as_str())).await? {
             return Ok(vec![(Actor::Did(self.did.clone()), String::new())]);
         }
-        match net.pds.record(&self.did, PROFILE, "self", Urgency::Now).await {
-            Err(Fault::NotFound(_)) => {}
-            found => {
-                let record = found.with_context(|| format!("cannot fetch the profile of {}", self.did))?;
-                let content = Content::of_account(&self.did, None, None, Some(&record));
-                store.write(Turn::InOrder, content.size(), move |db| store_later_profile(db, &content)).await?;
-            }
+        let profile = net.pds.self_record(&self.did, PROFILE, Urgency::Now).await;
+        if let Some(record) = profile.with_context(|| format!("cannot fetch the profile of {}", self.did))? {
+            let content = Content::of_account(&self.did, None, None, Some(&record));
+            store.write(Turn::InOrder, content.size(), move |db| store_later_profile(db, &content)).await?;
         }
         Ok(Vec::new())
     }

@@ -9,7 +9,7 @@ use crate::atproto::subject::{POST, PROFILE};
 use crate::atproto::syntax::{Actor, Did};
 use crate::atproto::{excerpt, items};
 use crate::net::Profile;
-use crate::net::{Fault, Net, Urgency};
+use crate::net::{Net, Urgency};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 use std::path::Path;
@@ -50,10 +50,7 @@ impl Case {
         let registered_at =
             net.directory.registered_at(&did, Urgency::Now).await.context("cannot get the account's age")?;
         (account.created_at, account.pds) = (registered_at.map(|at| at.0).or(account.created_at), document.pds_host());
-        let profile = match net.pds.record(&did, PROFILE, "self", Urgency::Now).await {
-            Err(Fault::NotFound(_)) => None,
-            found => Some(found.context("cannot get the profile")?),
-        };
+        let profile = net.pds.self_record(&did, PROFILE, Urgency::Now).await.context("cannot get the profile")?;
         let pds = document
             .pds
             .as_ref()

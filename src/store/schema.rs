@@ -18,6 +18,13 @@ pub const DROP_STAND_INS: &str = "
     DROP VIEW IF EXISTS temp.main.accepted_labels; DROP VIEW IF EXISTS temp.main.all_blobs; DROP VIEW IF EXISTS temp.main.reports;
     DROP VIEW IF EXISTS temp.main.active_corrections; DROP VIEW IF EXISTS temp.main.models; DROP VIEW IF EXISTS temp.main.image_texts;
     DROP VIEW IF EXISTS temp.main.untrusted_labelers";
+/// It changes rows, since a change to the catalog would stop all checkpoints while a call waits.
+pub const EMPTY_CHANGE: &str = "BEGIN;
+    INSERT INTO {database}.main.skywatch_schema SELECT -version FROM {database}.main.skywatch_schema;
+    DELETE FROM {database}.main.skywatch_schema WHERE version > 0;
+    INSERT INTO {database}.main.skywatch_schema SELECT -version FROM {database}.main.skywatch_schema;
+    DELETE FROM {database}.main.skywatch_schema WHERE version < 0;
+    COMMIT";
 const NOT_CREATED: &str =
     "skywatch's tables could not be created; if the names are taken, ATTACH another file and pass database := '…'";
 pub const VERSION: usize = MIGRATIONS.len();

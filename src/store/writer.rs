@@ -166,7 +166,7 @@ fn transaction<T>(db: &Connection, database: &Database, work: impl FnOnce(&Conne
     db.execute_batch("BEGIN").or_else(|_| roll_back(db).and_then(|()| Ok(db.execute_batch("BEGIN")?)))?;
     let outcome = hold_rowids(db).and_then(|()| contain(|| work(db))).and_then(|value| {
         database.check_attached(db)?;
-        committing(|| db.execute_batch("COMMIT"))?;
+        memory::without_trimming(|| committing(|| db.execute_batch("COMMIT")))?;
         Ok(value)
     });
     outcome.or_else(|error| {

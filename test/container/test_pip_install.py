@@ -15,7 +15,7 @@ import pytest
 
 from support.duck import environment
 from support.paths import ROOT
-from support.refnet import Reference
+from support.refnet import reference_services
 
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 FIRST_SCRIPT = """
@@ -62,16 +62,8 @@ def user(request, wheel, tmp_path_factory, rust_homes):
 @pytest.fixture
 def reference(user, tmp_path):
     """Started after the install, since a build could outlast it."""
-    command = [ROOT / "test/refnet/serve.sh", tmp_path / "network.json"]
-    with (
-        (tmp_path / "stderr").open("w") as stderr,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr) as services,
-    ):
-        try:
-            assert b"READY\n" in services.stdout, (tmp_path / "stderr").read_text()
-            yield Reference(json.loads((tmp_path / "network.json").read_text()))
-        finally:
-            services.terminate()
+    with reference_services(tmp_path) as services:
+        yield services
 
 
 def test_a_capture_reaches_a_data_frame(user, reference, capsys):

@@ -51,7 +51,9 @@ def test_calls_beside_a_background_job_do_not_bloat_it_either(db, net, labeler, 
     db.start(labeler)
     size = (tmp_path / "test.duckdb").stat().st_size
 
-    for _ in range(8):
+    rule = "kind := 'post', condition := 'length(text) = 0', action := 'flag', value := 'empty'"
+    for number in range(8):
         db.sql(f"CALL skywatch_hydrate('{net.post(author)['uri']}')")
+        db.sql(f"CALL skywatch_add_rule('rule_{number}', {rule})")
 
-    assert (db.count("posts"), (tmp_path / "test.duckdb").stat().st_size) == (8, size)
+    assert (db.count("posts"), db.count("rules"), (tmp_path / "test.duckdb").stat().st_size) == (8, 8, size)

@@ -3,11 +3,8 @@
 Tests of other people's servers take their DIDs from the simulated network instead, which starts at once.
 """
 
-import json
 import os
-import subprocess
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
@@ -17,7 +14,7 @@ from support.duck import Shell
 from support.internet import Internet
 from support.namespace import why_unavailable
 from support.paths import DUCKDB_VERSIONS, duckdb_cli
-from support.refnet import Reference
+from support.refnet import reference_services
 from support.simnet import Network
 
 
@@ -29,17 +26,8 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("refnet")
-    command = [Path(__file__).with_name("serve.sh"), folder / "network.json"]
-    with (
-        (folder / "stderr").open("w") as stderr,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr) as services,
-    ):
-        try:
-            assert b"READY\n" in services.stdout, (folder / "stderr").read_text()
-            yield Reference(json.loads((folder / "network.json").read_text()))
-        finally:
-            services.terminate()
+    with reference_services(tmp_path_factory.mktemp("refnet")) as services:
+        yield services
 
 
 @pytest.fixture(scope="session", params=DUCKDB_VERSIONS)

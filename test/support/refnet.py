@@ -1,14 +1,32 @@
-"""What test/refnet/serve.sh says about the network that it has started."""
+"""The network that test/refnet/serve.sh starts."""
 
 import base64
 import json
+import subprocess
 import urllib.parse
 import urllib.request
+from contextlib import contextmanager
+
+from support.paths import ROOT
 
 
 def fetch(request, seconds=60):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=seconds) as answer:
         return answer.read()
+
+
+@contextmanager
+def reference_services(folder):
+    command = [ROOT / "test/refnet/serve.sh", folder / "network.json"]
+    with (
+        (folder / "stderr").open("w") as stderr,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr) as services,
+    ):
+        try:
+            assert b"READY\n" in services.stdout, (folder / "stderr").read_text()
+            yield Reference(json.loads((folder / "network.json").read_text()))
+        finally:
+            services.terminate()
 
 
 class Reference:
