@@ -62,5 +62,5 @@ CREATE TABLE rule_actions (
     expires_at TIMESTAMP
 );
 
-INSERT INTO rule_actions BY NAME SELECT *, if(attempts > 0, 'ozone', NULL) AS destination FROM skywatch_old_actions;
+INSERT INTO rule_actions BY NAME SELECT *, if(attempts > 0 OR state = 'pending', 'ozone', NULL) AS destination FROM skywatch_old_actions;
 DROP TABLE skywatch_old_actions;

@@ -1,4 +1,4 @@
-//! Takes one action past the safeguards to its destination.
+//! Takes one action past the safeguards.
 
 use super::action::Action;
 use super::destination::{Destination, LabelState};
@@ -13,20 +13,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 /// A destination is waited for without end, but an author's PDS is not.
 const MOST_TRIES_FOR_A_RECORD: u32 = 10;
 
-/// With an `objection`, it only finds out whether an earlier try got through. An error is the destination's.
-pub async fn deliver(
-    to: &dyn Destination,
-    pds: &Pds,
-    pending: &Pending,
-    objection: Option<String>,
-) -> Result<Outcome, Fault> {
-    match clear(to, pds, pending, objection).await? {
-        Continue(cid) => to.apply(pending, cid.as_deref()).await,
-        Break(outcome) => Ok(outcome),
-    }
-}
-
-/// All but the applying. It goes on with the version of the record, if the action is called for.
+/// Goes on with the version of the record, if the action is called for. With an `objection`, it only finds out whether an
+/// earlier try got through. An error is the destination's.
 pub async fn clear(
     to: &dyn Destination,
     pds: &Pds,

@@ -113,7 +113,7 @@ pub async fn rehearse(context: &Context, outbox: &Outbox, through: Through, all:
                 .context("stopped")?
                 .with_context(|| format!("cannot ask {}", destination.name()))?
             {
-                Continue(_) | Break(Outcome::Sent(_)) => ("dry_run", destination.warning(pending)),
+                Continue(_) | Break(Outcome::Sent(_) | Outcome::OnItsWay) => ("dry_run", destination.warning(pending)),
                 Break(Outcome::Retry(fault)) => ("dry_run", Some(fault.to_string())),
                 Break(Outcome::Skipped(reason)) => ("skipped", Some(reason)),
                 Break(Outcome::Failed(reason)) => ("failed", Some(reason)),

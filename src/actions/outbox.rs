@@ -2,7 +2,7 @@
 //! or a lost answer repeats none.
 
 use super::action::Action;
-use super::delivery::deliver;
+use super::delivery::clear;
 use super::destination::Destination;
 use super::labeler::OwnLabeler;
 use super::notices::{Notice, Notices};
@@ -21,6 +21,8 @@ use crate::store::issued_labels::{OtherLabeler, check_source, is_taking_over};
 use crate::store::sql::value;
 use anyhow::{Context as _, Result};
 use duckdb::Connection;
+use std::mem::take;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -50,7 +52,7 @@ pub struct Outbox {
     /// Where actions go that name no destination.
     pub(super) usual: Through,
     due: Wakeup,
-    /// How many actions it has looked at since it started.
+    /// How many actions for Ozone it has looked at since it started.
     examined: AtomicUsize,
     notices: Arc<Notices>,
 }
@@ -194,7 +196,7 @@ impl Outbox {
             );
             return Ok(Next::Waiting(count, Pace::default()));
         }
-        let turn = self.turn().await;
+        let turn = Arc::new(self.turn().await);
         let (rules, rates) = (
             settings.rules,
             if through == Through::Labeler { settings.labeler.label_rate.clone() } else { Vec::new() },
@@ -225,19 +227,34 @@ impl Outbox {
                 _ if pending.is_label() && pace.room(pending.is_urgent) == 0 => break,
                 _ => None,
             };
-            // The last job may have ended between sending a part of its page and storing the outcomes.
-            let may_be_sent = self.examined.fetch_add(1, Relaxed) < PAGE || is_retry;
-            let outcome = match objection {
-                Some(reason) if !may_be_sent => Outcome::Skipped(reason),
-                objection => deliver(&*destination, &net.pds, pending, objection).await.unwrap_or_else(|fault| {
-                    // An answer may be about this action alone, which must not hold up the others.
-                    // A PDS passes a 500 on as a 502, under its name.
-                    goes_on = matches!(fault.status(), Some(400 | 500)) || fault.name() == "InternalServerError";
-                    *lock(&job.last_fetch_error) =
-                        Some(format!("cannot send an action to {}: {fault}", destination.name()));
-                    Outcome::Retry(fault)
-                }),
+            // A job of schema 1 may have ended between sending a part of its page and storing the outcomes.
+            let may_be_sent = through == Through::Labeler || self.examined.fetch_add(1, Relaxed) < PAGE || is_retry;
+            let cleared = match objection {
+                Some(reason) if !may_be_sent => Ok(Break(Outcome::Skipped(reason))),
+                objection => clear(&*destination, &net.pds, pending, objection).await,
             };
+            let tried = match cleared {
+                Ok(Continue(cid)) => {
+                    // Ozone cannot share our commit, so the try is stored first. After a stop or a kill, the action
+                    // could otherwise be withdrawn or sent elsewhere although Ozone has it.
+                    if through == Through::Ozone {
+                        outcomes.push((pending.id, pending.attempts, Outcome::OnItsWay));
+                        self.save(&turn, Turn::Next, &destination, through, take(&mut outcomes)).await?;
+                        self.notices.add(take(&mut notices));
+                    }
+                    destination.apply(pending, cid.as_deref()).await
+                }
+                Ok(Break(outcome)) => Ok(outcome),
+                Err(fault) => Err(fault),
+            };
+            let outcome = tried.unwrap_or_else(|fault| {
+                // An answer may be about this action alone, which must not hold up the others.
+                // A PDS passes a 500 on as a 502, under its name.
+                goes_on = matches!(fault.status(), Some(400 | 500)) || fault.name() == "InternalServerError";
+                *lock(&job.last_fetch_error) =
+                    Some(format!("cannot send an action to {}: {fault}", destination.name()));
+                Outcome::Retry(fault)
+            });
             let (is_sent, will_retry) = (matches!(outcome, Outcome::Sent(_)), matches!(outcome, Outcome::Retry(_)));
             quotas.count(pending, is_sent.into(), i64::from(will_retry) - i64::from(is_retry));
             (is_sent && pending.is_label()).then(|| pace.count_one());
@@ -254,14 +271,26 @@ impl Outbox {
                 break;
             }
         }
-        let bytes = 1000 * outcomes.len();
+        let order = if page[0].is_urgent { Turn::Next } else { Turn::InOrder };
+        self.save(&turn, order, &destination, through, outcomes).await?;
+        self.notices.add(notices);
+        Ok(if goes_on { Next::More } else { Next::Waiting(count, pace) })
+    }
+
+    async fn save(
+        &self,
+        turn: &Arc<OwnedMutexGuard<()>>,
+        order: Turn,
+        destination: &Arc<dyn Destination>,
+        through: Through,
+        outcomes: Vec<(i64, u32, Outcome)>,
+    ) -> Result<()> {
+        let (turn, destination, bytes) = (Arc::clone(turn), Arc::clone(destination), 1000 * outcomes.len());
         let save = move |db: &Connection| {
             // The writer keeps the turn, so that a job that is stopped now cannot pass it on before the commit.
             let _turn = &turn;
             destination.store(db).and_then(|()| pending::save_outcomes(db, through, &outcomes))
         };
-        store.write(if page[0].is_urgent { Turn::Next } else { Turn::InOrder }, bytes, save).await?;
-        self.notices.add(notices);
-        Ok(if goes_on { Next::More } else { Next::Waiting(count, pace) })
+        self.context.store.write(order, bytes, save).await
     }
 }

@@ -102,6 +102,8 @@ pub enum Outcome {
     Skipped(String),
     Failed(String),
     Retry(Fault),
+    /// It stands until the try ends, or else until the next finds out what came of it.
+    OnItsWay,
 }
 
 /// Which of the pending actions a page is taken from.
@@ -190,7 +192,7 @@ pub fn used_today(db: &Connection) -> Result<Vec<(Action, i64, i64)>> {
 
 /// Takes each action's id and its earlier tries, with the outcome of this one.
 pub fn save_outcomes(db: &Connection, through: Through, outcomes: &[(i64, u32, Outcome)]) -> Result<()> {
-    let mut by_change = HashMap::<String, Vec<String>>::new();
+    let mut by_change = HashMap::<(String, String), Vec<String>>::new();
     let (now, settle) = (Time::now(), |state, reason: Option<&String>| {
         format!(
             "'{state}' AS state, {} AS reason, NULL AS retry_at",
@@ -202,27 +204,34 @@ pub fn save_outcomes(db: &Connection, through: Through, outcomes: &[(i64, u32, O
             Outcome::Sent(warning) => settle("sent", warning.as_ref()),
             Outcome::Skipped(reason) => settle("skipped", Some(reason)),
             Outcome::Failed(reason) => settle("failed", Some(reason)),
+            Outcome::OnItsWay => {
+                "'it has been handed over, and no answer is stored yet' AS reason, NULL AS retry_at".into()
+            }
             Outcome::Retry(fault) => format!(
                 "{} AS reason, {} AS retry_at",
                 literal(&fault.to_string()),
                 timestamp(now.plus(retry::LOOKUP.after_fault(attempts + 1, fault)))
             ),
         };
-        let settled_at = if matches!(outcome, Outcome::Retry(_)) { "NULL".into() } else { timestamp(now) };
-        by_change
-            .entry(format!(
-                "REPLACE ({change}, {settled_at} AS settled_at, attempts + 1 AS attempts, '{}' AS destination)",
-                through.as_str()
-            ))
-            .or_default()
-            .push(format!("({id}, {attempts})"));
+        let is_open = matches!(outcome, Outcome::Retry(_) | Outcome::OnItsWay);
+        let (settled_at, tries) = (if is_open { "NULL".into() } else { timestamp(now) }, attempts + 1);
+        let change = format!(
+            "REPLACE ({change}, {settled_at} AS settled_at, {tries} AS attempts, '{}' AS destination)",
+            through.as_str()
+        );
+        // The row as it was before the try or on its way, and never as it is rewritten.
+        let stored = match outcome {
+            Outcome::OnItsWay => format!("attempts = {attempts}"),
+            _ => format!("(attempts = {attempts} OR (attempts = {tries} AND retry_at IS NULL))"),
+        };
+        by_change.entry((change, stored)).or_default().push(id.to_string());
     }
-    for (change, tries) in by_change {
+    for ((change, stored), ids) in by_change {
         rewrite(
             db,
             "rule_actions",
             &change,
-            &format!("state = 'pending' AND (id, attempts) IN (VALUES {})", tries.join(", ")),
+            &format!("state = 'pending' AND {stored} AND id IN ({})", ids.join(", ")),
         )?;
     }
     Ok(())

@@ -3,6 +3,7 @@
 import pytest
 
 from support.acting import act
+from support.duck import eventually
 from support.live_rules import SENT, add_live_rule, from_rules, outcomes, settled, wait_for_a_failed_try
 from support.ozone import DEFS
 from support.ruling import uris
@@ -214,3 +215,28 @@ def test_a_pending_action_is_withdrawn_and_one_that_may_have_got_through_is_undo
     start(db, firehose)
     assert settled(db, 4)[:2] == [SENT, ("skipped", "it was undone before it was sent")]
     assert (undo(db, "bad"), ozone.labels(post)) == ({(post["uri"], "unlabel"): SENT}, [])
+
+
+@pytest.mark.parametrize("ending", ["kill", "stop"])
+def test_an_action_whose_answer_never_came_is_neither_withdrawn_nor_sent_elsewhere(
+    as_admin, as_labeler, net, ozone, firehose, author, ending
+):
+    db = as_admin()
+    add_live_rule(db, "label", "spam")
+    post = net.post(author, "label")
+    net.fault(ozone.url, "emitEvent", delay_after_ms=60_000, times=1)
+    start(db, firehose, START)
+    eventually(lambda: from_rules(ozone))
+    if ending == "kill":
+        db.kill()
+    else:
+        db.sql("CALL skywatch_stop()")
+        db.close()
+    db = as_labeler(**ozone.admin_settings(), SKYWATCH_ACT_THROUGH="labeler")
+
+    assert "undo it again" in undo(db, "label")[post["uri"], "unlabel"][1]
+
+    watch(db, firehose)
+    assert db.rows("SELECT state, destination FROM rule_actions WHERE undoes IS NULL") == [("sent", "ozone")]
+    assert in_force(db) == []
+    assert (undo(db, "label"), ozone.labels(post)) == ({(post["uri"], "unlabel"): SENT}, [])
