@@ -143,6 +143,18 @@ def test_a_repository_that_is_sent_again_under_a_later_revision_is_not_new(db, n
     assert counted(db) == [2]
 
 
+def test_nor_is_it_new_to_a_watch_that_starts_in_the_middle_of_it(db, net, firehose, author):
+    add_counter(db, "posts", key="'all'")
+    for _ in range(20):
+        net.post(author, "old")
+    firehose.announce("sync", author)
+    net.post(author, "new")
+
+    watch(db, Jetstream(net, resent_rev="3zzzzzzzzzzzz"), "cursor := 30")
+
+    assert counted(db) == [1]
+
+
 def test_a_record_that_does_not_match_its_cid_causes_nothing(db, net, author):
     add_rule(db, "coins", "contains(text, 'coins')")
     net.post(author, "free hugs")

@@ -47,8 +47,9 @@ pub struct Jetstream {
     syncs: LruCache<Did, Time>,
     /// Counters take an event for a replay unless its `seq` is above where the last watch stopped.
     lowest_seq: i64,
-    /// What the last connection asked for: the collections, and the time unless it was live.
+    /// What the last connection asked for. `None` once that connection is to be replaced by one to the same server.
     collections: Option<Vec<String>>,
+    /// The time that it asked for, unless it began live or at a sequence number.
     asked: Option<Time>,
     has_brought_events: bool,
 }
@@ -161,7 +162,7 @@ impl Protocol for Jetstream {
     /// Tries each server in turn, so there is a backoff only when all have failed.
     async fn connect(&mut self, watch: &Watch) -> Result<Socket, Fault> {
         let collections = lock(&watch.collections).clone();
-        // Unless it was closed to ask for other collections, the last connection has failed.
+        // Unless it was closed to ask anew, the last connection has failed.
         if self.collections.take().as_ref() == Some(&collections) {
             self.servers.rotate_left(1);
         }
@@ -207,10 +208,18 @@ impl Protocol for Jetstream {
     fn digest(&mut self, watch: &Watch, messages: Vec<Decoded>) -> (Chunk, Result<(), Fault>) {
         let (mut chunk, mut end) = (Chunk::empty(self.position), Ok(()));
         for message in messages {
+            if self.collections.is_none() {
+                break;
+            }
             match message {
                 Decoded::Read(Message::Event { mut event, id }, reject) => {
                     if !std::mem::replace(&mut self.has_brought_events, true) {
                         self.begin_at(watch, event.time);
+                        // This may be the middle of a resent repository. Asking again by time brings its sync event too.
+                        if self.asked.is_none() && !self.servers[0].url.is_older_jetstream() {
+                            self.collections = None;
+                            break;
+                        }
                     }
                     // A server may start well before the time that it was asked for.
                     if Some(event.time) < self.asked {
@@ -249,6 +258,6 @@ impl Protocol for Jetstream {
 
     /// The older protocol could change its filter in place, but would not bring what was left out meanwhile.
     fn must_reconnect(&self, watch: &Watch) -> bool {
-        self.collections.as_ref().is_some_and(|asked| *asked != *lock(&watch.collections))
+        self.collections.as_ref().is_none_or(|asked| *asked != *lock(&watch.collections))
     }
 }
