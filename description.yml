@@ -2,8 +2,8 @@
 # Whoever publishes it fills in maintainers, github and ref.
 extension:
   name: skywatch
-  description: Captures Bluesky labels, the posts and profiles that they point at, and hashes of their images
-  version: 0.1.0
+  description: Captures Bluesky labels and their content, trains classifiers, runs rules and serves labels of your own
+  version: 0.2.0
   language: Rust
   build: cargo
   license: MIT

@@ -118,7 +118,7 @@ def test_queries_match_patterns_page_and_leave_out_what_is_superseded(serving, n
 def test_nothing_on_the_port_writes_a_label_or_shows_the_key(serving, own):
     db = serving(LOG_LEVEL="debug")
     issue(db, 1)
-    assert own.get("_health") == (200, {"version": "0.1.0"})
+    assert own.get("_health") == (200, {"version": "0.2.0"})
     assert own.get("com.atproto.label.subscribeLabels")[0] == 426
     assert ask(f"{own.service}/xrpc/tools.ozone.moderation.emitEvent", b"{}")[0] == 501
     assert ask(f"{own.service}/xrpc/com.atproto.label.queryLabels", b"{}")[0] == 405
