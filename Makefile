@@ -33,7 +33,7 @@ ENVIRONMENT := $(PYTHON) scripts/environment.py
 
 release: claim-target
 	@command -v nasm >/dev/null || [ "$$(uname -m)" != x86_64 ] || \
-		echo "note: without nasm, JPEG decoding is built about 2.5 times slower" >&2
+		echo "note: without nasm, JPEG decoding is slower" >&2
 	cargo build --release --locked --workspace $(RUST_TARGET:%=--target %)
 	$(PYTHON) scripts/package.py $(CARGO_TARGET_DIR)$(RUST_TARGET:%=/%)/release $(EXTENSION) $(UPLOADED_EXTENSION) $(COMMAND)
 
