@@ -99,7 +99,11 @@ impl Watch {
                 chunks.send(Chunk::empty(protocol.position())).await;
             }
 
-            if received.transpose()?.is_none() || protocol.must_reconnect(self) {
+            if received.transpose()?.is_none() {
+                return Ok(());
+            } else if protocol.must_reconnect(self) {
+                // The time that it takes to connect is no idleness.
+                self.health.fall_behind();
                 return Ok(());
             }
         }

@@ -155,6 +155,18 @@ def test_nor_is_it_new_to_a_watch_that_starts_in_the_middle_of_it(db, net, fireh
     assert counted(db) == [1]
 
 
+def test_a_live_start_at_an_event_with_an_old_time_replays_nothing(db, net, author):
+    add_counter(db, "posts", key="'all'")
+    jetstream = Jetstream(net, skew_ms=-3_600_000)
+    start(db, jetstream)
+
+    net.post(author, "new")
+
+    eventually(lambda: status(db)["received"])
+    db.sql("CALL skywatch_stop()")
+    assert (counted(db), len(jetstream.queries())) == ([1], 1)
+
+
 def test_a_record_that_does_not_match_its_cid_causes_nothing(db, net, author):
     add_rule(db, "coins", "contains(text, 'coins')")
     net.post(author, "free hugs")

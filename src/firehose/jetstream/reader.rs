@@ -25,6 +25,8 @@ use std::time::Duration;
 const OVERLAP: Duration = Duration::from_secs(30);
 /// A time further ahead than this does not move the position, or the next connection would skip to the present.
 const FURTHEST_AHEAD: Duration = Duration::from_secs(3600);
+/// A live event that is older than this says nothing of where the stream is.
+const FURTHEST_BEHIND: Duration = Duration::from_secs(600);
 const RECALLED_SYNCS: usize = 10_000;
 const START: Position = Position { seq: Some(EARLIEST_TIME_CURSOR), since: Some(Time(EARLIEST_TIME_CURSOR)) };
 
@@ -94,6 +96,14 @@ impl Jetstream {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// A connection's first event may be from the middle of a resent repository, and asking for its time brings the sync
+    /// event too. An unlikely time is not asked for, since that would skip events or replay old ones.
+    fn must_ask_by_time(&self, first: Time) -> bool {
+        let is_ahead = first.since(Time::now()) > FURTHEST_AHEAD;
+        let is_behind = self.after_seq.is_none() && Time::now().since(first) > FURTHEST_BEHIND;
+        self.asked.is_none() && !self.servers[0].url.is_older_jetstream() && !is_ahead && !is_behind
     }
 
     /// For a connection's first event.
@@ -214,9 +224,9 @@ impl Protocol for Jetstream {
             match message {
                 Decoded::Read(Message::Event { mut event, id }, reject) => {
                     if !std::mem::replace(&mut self.has_brought_events, true) {
+                        let asks_again = self.must_ask_by_time(event.time);
                         self.begin_at(watch, event.time);
-                        // This may be the middle of a resent repository. Asking again by time brings its sync event too.
-                        if self.asked.is_none() && !self.servers[0].url.is_older_jetstream() {
+                        if asks_again {
                             self.collections = None;
                             break;
                         }
