@@ -32,7 +32,7 @@ SELECT a.id, coalesce(a.action_key, a.id), a.rule, a.subject, subject_cid, a.act
     if(a.rule IS NULL, a.explanation, r.comment), coalesce(r.notify, a.rule IS NULL AND a.undoes IS NULL),
     coalesce(event_subject, a.subject), expires_at, leads_to_negation OR a.rule IS NULL,
     CASE
-        WHEN a.rule IS NULL THEN NULL
+        WHEN a.rule IS NULL THEN if(a.id IN (SELECT id FROM undone), 'it was undone before it was sent', NULL)
         WHEN r.name IS NULL OR (event_subject LIKE 'at://%' AND NOT list_contains(r.targets, a.subject LIKE 'did:%'))
             THEN 'its rule is no longer live, or has changed'
         -- This holds even if there was nothing to negate.

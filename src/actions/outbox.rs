@@ -15,6 +15,7 @@ use crate::atproto::report::Report;
 use crate::config::Through;
 use crate::engine::{Context, Wakeup};
 use crate::locks::lock;
+use crate::net::Fault;
 use crate::net::ozone::NOT_CONFIGURED;
 use crate::store::Turn;
 use crate::store::issued_labels::{OtherLabeler, check_source, is_taking_over};
@@ -30,6 +31,8 @@ use tokio::sync::{OwnedMutexGuard, watch};
 
 /// Outcomes are stored at least this often.
 const SAVE_EVERY: Duration = Duration::from_millis(500);
+/// After this long, what the safeguards have found may no longer hold.
+const CLEARED_FOR: Duration = Duration::from_secs(5);
 /// Polling finds what another job has left behind.
 const POLL_EVERY: Duration = Duration::from_secs(30);
 /// A call waits for labels that the pace holds back by up to this long.
@@ -234,16 +237,20 @@ impl Outbox {
                 objection => clear(&*destination, &net.pds, pending, objection).await,
             };
             let tried = match cleared {
-                Ok(Continue(cid)) => {
-                    // Ozone cannot share our commit, so the try is stored first. After a stop or a kill, the action
-                    // could otherwise be withdrawn or sent elsewhere although Ozone has it.
-                    if through == Through::Ozone {
-                        outcomes.push((pending.id, pending.attempts, Outcome::OnItsWay));
-                        self.save(&turn, Turn::Next, &destination, through, take(&mut outcomes)).await?;
-                        self.notices.add(take(&mut notices));
+                // Ozone cannot share our commit, so a first try is stored before it is made. After a stop or a kill,
+                // the action could otherwise be withdrawn or sent elsewhere although Ozone has it.
+                Ok(Continue(cid)) if through == Through::Ozone && !is_retry => {
+                    let cleared_at = Instant::now();
+                    outcomes.push((pending.id, pending.attempts, Outcome::OnItsWay));
+                    self.save(&turn, Turn::Next, &destination, through, take(&mut outcomes)).await?;
+                    self.notices.add(take(&mut notices));
+                    if cleared_at.elapsed() < CLEARED_FOR {
+                        destination.apply(pending, cid.as_deref()).await
+                    } else {
+                        Ok(Outcome::Retry(Fault::Failed("the database was held up, so it is checked again".into())))
                     }
-                    destination.apply(pending, cid.as_deref()).await
                 }
+                Ok(Continue(cid)) => destination.apply(pending, cid.as_deref()).await,
                 Ok(Break(outcome)) => Ok(outcome),
                 Err(fault) => Err(fault),
             };

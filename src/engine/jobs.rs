@@ -67,8 +67,8 @@ impl Jobs {
         Ok(job)
     }
 
-    /// Whether a background job runs on the database. A short call then leaves the checkpoint to that job, since scripts
-    /// call many times in a row and each checkpoint adds row groups.
+    /// Whether a background job runs on the database, which checkpoints at its end if not before. A short call leaves the
+    /// checkpoint to that job, since scripts call many times in a row and each checkpoint adds row groups.
     pub fn will_checkpoint(&self, database: &Database) -> bool {
         lock(&self.listed).iter().any(|job| job.in_background && !job.has_ended() && job.database.id == database.id)
     }

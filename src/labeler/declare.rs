@@ -38,7 +38,7 @@ pub async fn declare(
         net.xrpc
             .procedure("com.atproto.repo.putRecord", Some(&input))
             .await
-            .context("the PDS refused the declaration")?;
+            .context("the PDS did not confirm the declaration")?;
     }
     context.engine.shared::<OwnDeclaration>().forget().await;
     let (document, declaration) = (net.directory.resolve(&did, Urgency::Now).await?, Declaration::read(&record));

@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import subprocess
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 
 from support import watching
 from support.duck import SqlError, eventually
+from support.live_rules import add_live_rule, settled
 from support.ruling import add_counter, add_rule, errors, hits, uris
 
 pytestmark = pytest.mark.new_database
@@ -224,3 +226,21 @@ def test_a_disk_that_another_file_fills_leaves_the_database_usable(shell, labele
     (disk / "other").unlink()
     eventually(lambda: not (disk / "test.duckdb.wal").exists())
     assert db.count("labeled_posts") == 500
+
+
+def test_an_action_that_a_shortage_has_held_up_passes_the_safeguards_again(as_admin, net, ozone, firehose, author):
+    db = as_admin()
+    add_live_rule(db, "label", "spam")
+    post = net.post(author, "label")
+    net.fault(ozone.url, "queryEvents", delay_after_ms=2000, times=1)
+    watching.start(db, firehose, watching.START)
+    eventually(lambda: net.requests("queryEvents"))
+
+    with short_of_descriptors(db):
+        ozone.label(post, "spam")
+        ozone.negate(post, "spam")
+        # The answer's delay, and then longer than the safeguards' finding holds.
+        time.sleep(8)
+
+    [(state, reason)] = settled(db, 1)
+    assert (state, "negated" in reason, ozone.labels(post)) == ("skipped", True, [])

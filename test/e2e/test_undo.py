@@ -240,3 +240,14 @@ def test_an_action_whose_answer_never_came_is_neither_withdrawn_nor_sent_elsewhe
     assert db.rows("SELECT state, destination FROM rule_actions WHERE undoes IS NULL") == [("sent", "ozone")]
     assert in_force(db) == []
     assert (undo(db, "label"), ozone.labels(post)) == ({(post["uri"], "unlabel"): SENT}, [])
+
+
+def test_an_action_by_hand_that_is_undone_while_it_is_retried_is_not_sent(db, net, ozone, firehose, author):
+    net.fault(ozone.url, "emitEvent", status=502, times=1)
+    assert act(db, author)[0][0] == "pending"
+
+    undo(db, None, f"ids := {db.column('SELECT id FROM rule_actions')}")
+
+    start(db, firehose)
+    assert settled(db, 2)[0] == ("skipped", "it was undone before it was sent")
+    assert ozone.labels(author) == []
