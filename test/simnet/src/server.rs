@@ -35,6 +35,8 @@ pub struct Service {
     role: Role,
     /// `None` while it is down.
     listening: Option<AbortHandle>,
+    /// Keeps its port while it is down, or a service of another network could take it and answer.
+    holding: Option<AbortHandle>,
     pub latency: Duration,
     pub limit: Option<Limit>,
 }
@@ -85,10 +87,10 @@ pub fn epoch_seconds() -> f64 {
 /// Returns the new service's URL.
 pub fn start(world: &Shared, role: Role) -> String {
     let (url, listening) = listen(world, role.clone(), 0);
-    world
-        .lock()
-        .services
-        .insert(url.clone(), Service { role, listening: Some(listening), latency: Duration::ZERO, limit: None });
+    world.lock().services.insert(
+        url.clone(),
+        Service { role, listening: Some(listening), holding: None, latency: Duration::ZERO, limit: None },
+    );
     url
 }
 
@@ -96,18 +98,34 @@ pub fn start(world: &Shared, role: Role) -> String {
 pub fn set_down(world: &Shared, url: &str, is_down: bool) {
     let mut locked = world.lock();
     let service = locked.services.get_mut(url).expect("a service's URL");
+    let port = url.rsplit(':').next().unwrap().parse().unwrap();
     if is_down {
         service.listening.take().inspect(AbortHandle::abort);
+        service.holding.get_or_insert_with(|| tokio::spawn(hold(port)).abort_handle());
     } else if service.listening.is_none() {
-        service.listening =
-            Some(listen(world, service.role.clone(), url.rsplit(':').next().unwrap().parse().unwrap()).1);
+        service.holding.take().inspect(AbortHandle::abort);
+        service.listening = Some(listen(world, service.role.clone(), port).1);
+    }
+}
+
+fn bind(port: u16) -> std::io::Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(([127, 0, 0, 1], port).into()).map(|()| socket)
+}
+
+/// The port is free only once the aborted listener has been dropped.
+async fn hold(port: u16) {
+    loop {
+        match bind(port) {
+            Ok(_held) => std::future::pending().await,
+            Err(_) => tokio::time::sleep(Duration::from_millis(1)).await,
+        }
     }
 }
 
 fn listen(world: &Shared, role: Role, port: u16) -> (String, AbortHandle) {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.set_reuseaddr(true).unwrap();
-    socket.bind(([127, 0, 0, 1], port).into()).unwrap();
+    let socket = bind(port).unwrap();
     let url = format!("http://{}", socket.local_addr().unwrap());
     let listener = socket.listen(1024).unwrap().tap_io(|connection| drop(connection.set_nodelay(true)));
     let (world, service) = (world.clone(), url.clone());
